@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from . import _pickling, exceptions, losses, rules
+from . import exceptions, losses, rules
 from ._aggregator.estimator import OnlineExpertAggregator
 from ._aggregator.issuing.record import IssuedRecord
 from ._as_river import as_river
@@ -15,6 +15,7 @@ from ._combiner.quantile_combiner import QuantileCombiner
 from ._confidence.compare import compare
 from ._experts.river import RiverExpert
 from ._game.play import PlayResult, play
+from ._saving import paths as _paths
 
 __version__ = "0.1.0"
 
@@ -36,8 +37,8 @@ __all__ = [
     "rules",
 ]
 
-_pickling.publish(__name__)
-_pickling.keep_old_paths()
+_paths.publish(__name__)
+_paths.keep_old_paths()
 
 # Imported at first use, so that a process that only aggregates does not pay for them.
 _LAZY_MODULES = "oracles", "plot", "simulate", "theory"

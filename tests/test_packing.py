@@ -13,7 +13,7 @@ import pytest
 import skops.io
 from polars.testing import assert_frame_equal as assert_polars_equal
 
-from skaggregate._packing import KIND, pack, unpack
+from skaggregate._saving import KIND, pack, unpack
 
 STORED = Path(__file__).parent / "data" / "packed.pkl"
 # The first two are both 02:30, on the night when the clocks go back.

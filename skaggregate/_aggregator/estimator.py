@@ -14,8 +14,7 @@ from .._experts.pool import ONLINE
 from .._input.index import follow_dates, warn_if_y_is_reordered
 from .._input.tasks import CLASSIFICATION
 from .._input.weights import refuse_all_zeros, take_sample_weight
-from .._packing import pack, unpack
-from .._pickling import check_format
+from .._saving import check_format, pack, unpack
 from ..exceptions import NoForecastWarning, _warn
 from . import predicting, saving
 from .batch import read_batch_of_forecasts

@@ -16,8 +16,7 @@ from .._experts.pool import SLEEP
 from .._experts.river import RiverExpert
 from .._input.labels import sorted_labels
 from .._input.parameters import check_count, shortlist
-from .._packing import pack, unpack
-from .._pickling import check_format
+from .._saving import check_format, pack, unpack
 from ..exceptions import _warn
 from .pending import PendingPredictions, Prediction, Row
 from .rows import FeatureReader, ForecastReader, is_learner, models_of, table_models_of

@@ -16,8 +16,7 @@ from .._combiner.summaries import NO_HORIZONS
 from .._engine.jit import Array
 from .._input.parameters import check_choice
 from .._input.tables import rows_of, take_rows
-from .._packing import pack, unpack
-from .._pickling import check_format
+from .._saving import check_format, pack, unpack
 from ..exceptions import _warn
 from ..oracles._best import OracleResult
 from ..oracles._hindsight import Hindsight

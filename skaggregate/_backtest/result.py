@@ -21,8 +21,7 @@ from .._engine.jit import Array
 from .._game.scoring import Scorer
 from .._input.labels import likeliest_labels
 from .._input.parameters import check_count
-from .._packing import pack, unpack
-from .._pickling import check_format
+from .._saving import check_format, pack, unpack
 from ..exceptions import _warn
 from ..oracles import _best
 from ..oracles._best import OracleResult

@@ -18,8 +18,7 @@ from .._input.index import follow_dates, index_of
 from .._input.outcomes import check_lengths
 from .._input.parameters import check_choice
 from .._input.weights import read_sample_weight, take_sample_weight
-from .._packing import pack, unpack
-from .._pickling import check_format
+from .._saving import check_format, pack, unpack
 from . import output, saving
 from .advancing import advance
 from .issuing import Issued

@@ -1,5 +1,6 @@
 """What the aggregator and the combiners have in common, as scikit-learn estimators."""
 
+import threading
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
@@ -7,13 +8,19 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import InputTags, Tags
 
+from .._saving import Saved, SavedForm
 from .models import name_experts, tags_of
 
 Learned = TypeVar("Learned")
 
 
-class EnsembleOfExperts(BaseEstimator, Generic[Learned]):
-    """An estimator over `experts`, which keeps all that it learns in one value."""
+class EnsembleOfExperts(Saved, BaseEstimator, Generic[Learned]):
+    """An estimator over `experts`, which keeps all that it learns in one value.
+
+    That value never changes once the estimator holds it. A call that learns takes `_lock`, works
+    on the value's `draft()`, and assigns the draft as its last act. So the call is all or nothing,
+    no thread's rows are lost, and other threads may predict meanwhile with no lock.
+    """
 
     experts: Any
     _HOW_TO_START = "Call fit or partial_fit first."
@@ -29,6 +36,14 @@ class EnsembleOfExperts(BaseEstimator, Generic[Learned]):
     def _clone_experts(self) -> Any:
         """Frozen models are shared as they were fitted, where `clone` would unfit them."""
         return self.experts
+
+    @property
+    def _lock(self) -> threading.RLock:
+        """Made at first use, since scikit-learn lets a constructor set only the parameters."""
+        return vars(self).get("_lock") or vars(self).setdefault("_lock", threading.RLock())
+
+    def _dump(self) -> SavedForm:
+        return {name: value for name, value in vars(self).items() if name != "_lock"}
 
     def _started(self) -> Learned:
         learned = self._learned()

@@ -9,10 +9,10 @@ out a broken expert: one whose mean loss is over 100 times the median expert's. 
 wakes is never chosen.
 """
 
-from .. import _pickling
+from .._saving.paths import publish as _publish
 from ._best import OracleResult
 from ._functions import best_convex_blend, best_expert, best_linear_blend, best_sequence
 
 __all__ = ["OracleResult", "best_convex_blend", "best_expert", "best_linear_blend", "best_sequence"]
 
-_pickling.publish(__name__)
+_publish(__name__)

@@ -9,8 +9,7 @@ import pandas as pd
 from .._engine import loss_kernels as kinds
 from .._engine.jit import Array, compile_entry
 from .._input.tasks import CLASSIFICATION
-from .._packing import pack, unpack
-from .._pickling import check_format
+from .._saving import check_format, pack, unpack
 from . import _blends
 from ._hindsight import Hindsight, mean_where
 

@@ -4,7 +4,7 @@ As in scikit-learn, a display holds its data, its ``from_...`` methods build and
 ``plot`` draws it again on any axis.
 """
 
-from .. import _pickling
+from .._saving.paths import publish as _publish
 from ._calibration import CalibrationDisplay
 from ._confidence import ConfidenceDisplay
 from ._fan import FanDisplay
@@ -25,4 +25,4 @@ __all__ = [
     "WeightsDisplay",
 ]
 
-_pickling.publish(__name__)
+_publish(__name__)

@@ -1,7 +1,7 @@
 """Rules turn each round's losses into weights. A built-in one is a file of three kernels and a
 class, and a line in `_names`."""
 
-from .. import _pickling
+from .._saving.paths import publish as _publish
 from ._adahedge import AdaHedge
 from ._base import Rule
 from ._boa import BOA
@@ -30,4 +30,4 @@ __all__ = [
     "Tracking",
 ]
 
-_pickling.publish(__name__)
+_publish(__name__)

@@ -1,6 +1,6 @@
 """Simulated streams, and sweeps of rules over them."""
 
-from .. import _pickling
+from .._saving.paths import publish as _publish
 from ._choosers import IID, Adversary, Chooser, Regimes, RoundRobin
 from ._loss_sources import LossSources
 from ._mixture import MixtureOfSources
@@ -24,4 +24,4 @@ __all__ = [
     "sweep",
 ]
 
-_pickling.publish(__name__)
+_publish(__name__)

@@ -4,7 +4,7 @@ All bounds are for losses in [0, 1], and for the regret of a player who draws an
 Under ``loss_bound=B``, divide the gap by B and multiply the bound by B.
 """
 
-from .. import _pickling
+from .._saving.paths import publish as _publish
 from ._effective import EffectiveExperts, effective_experts
 from ._lower import hedge_lower_bound, minimax_lower_bound
 from ._upper import adaptation_time, expected_regret_bound, worst_case_bound
@@ -19,4 +19,4 @@ __all__ = [
     "worst_case_bound",
 ]
 
-_pickling.publish(__name__)
+_publish(__name__)

@@ -9,8 +9,7 @@ from ..._engine.jit import Array
 from ..._input.columns import Columns
 from ..._input.labels import likeliest_labels
 from ..._input.parameters import shortlist
-from ..._packing import pack, unpack
-from ..._pickling import check_format
+from ..._saving import check_format, pack, unpack
 from ..._stack.features import FeatureColumns
 from .issue import Issue
 

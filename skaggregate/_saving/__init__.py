@@ -1,22 +1,20 @@
-"""Frames, indexes and dates as plain values and arrays, for the saved form of any class.
+"""The one way to be saved: as plain values and arrays, under a format number.
 
-skops cannot load pandas objects, and pandas' own pickles depend on its version. So a class returns
-``pack(state)`` from ``__getstate__``, and starts ``__setstate__`` with ``unpack(state)``.
-
-A value that needs it becomes a dict of its parts, with the name of its kind under `KIND`. Those
-names and parts belong to every saved form: add kinds, but change none. Any other object, such as a
-user's model, is left as it is. Unpacking builds only the kinds that are listed, so it runs nothing
-that a file names.
+skops cannot load pandas objects, and pandas' own pickles depend on its version. So `pack` turns
+such a value into a dict of its parts, with the name of its kind under `KIND`. Any other object,
+such as a user's model, is left as it is. Unpacking builds only the kinds that are listed, so it
+runs nothing that a file names.
 """
 
 from collections.abc import Callable
 from operator import is_
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from . import frames, scalars
-from .scalars import Kind
+from .kinds import KINDS, Kind
+
+SavedForm = dict[str, Any]
 
 KIND = "__packed__"
 _ATOMS = frozenset({str, int, float, bool, bytes, type(None)})
@@ -27,7 +25,60 @@ _PAIRS = Kind(
     split=lambda value: {"keys": list(value), "values": list(value.values())},
     join=lambda keys, values: dict(zip(keys, values, strict=True)),
 )
-_KINDS = {kind.name: kind for kind in (_PAIRS, *scalars.SCALAR_KINDS, *frames.FRAME_KINDS)}
+_KINDS = {kind.name: kind for kind in (_PAIRS, *KINDS)}
+
+
+class Saved:
+    """A class whose pickles open in every later release.
+
+    `_dump` gives plain values, arrays, public classes and the user's own objects, so that private
+    classes are free to change. A change to that form needs one more step in `_UPGRADES`.
+    """
+
+    __slots__ = ()
+
+    # The first step turns format 1 into format 2, and so on. Their number sets the present format.
+    _UPGRADES: ClassVar[tuple[Callable[[SavedForm], SavedForm], ...]] = ()
+
+    def _dump(self) -> SavedForm:
+        return dict(vars(self))
+
+    def _load(self, saved: SavedForm) -> None:
+        vars(self).update(saved)
+
+    def __getstate__(self) -> SavedForm:
+        return pack(self._dump() | {"_format_version": 1 + len(self._UPGRADES)})
+
+    def __setstate__(self, state: SavedForm) -> None:
+        version = state.get("_format_version", 1)  # some classes' first format had no number
+        check_format(type(self).__name__, version, newest=1 + len(self._UPGRADES))
+        saved = dict(unpack(state))
+        saved.pop("_format_version", None)
+        for upgrade in self._UPGRADES[version - 1 :]:
+            saved = upgrade(saved)
+        self._load(saved)
+
+
+def with_defaults(**defaults: Any) -> Callable[[SavedForm], SavedForm]:
+    """The upgrade to a format that only added entries."""
+    return lambda saved: defaults | saved
+
+
+def check_format(what: str, version: int, newest: int) -> None:
+    if version > newest:
+        raise ValueError(
+            f"This {what} was saved in format {version} by a newer skaggregate; this one "
+            f"reads formats up to {newest}. Upgrade skaggregate to open it."
+        )
+
+
+def own_arrays(saved: Any) -> Any:
+    """With copies of the arrays, since compiled code cannot take ones that are mapped read-only."""
+    if isinstance(saved, dict):
+        return {name: own_arrays(value) for name, value in saved.items()}
+    if isinstance(saved, list):
+        return [own_arrays(value) for value in saved]
+    return np.array(saved, order="C") if isinstance(saved, np.ndarray) else saved
 
 
 def pack(state: Any) -> Any:

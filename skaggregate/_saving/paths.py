@@ -7,6 +7,7 @@ import sys
 from types import ModuleType
 from typing import Any
 
+_PACKAGE = "skaggregate"
 # A module that released pickles name, and the module that holds its classes now.
 _MOVED = {
     "_backtest_result": "_backtest.result",
@@ -27,16 +28,16 @@ _NOW_IN_FOLDERS = {
 def _find(home: str, name: str) -> Any:
     if name.startswith("__"):  # tools that walk sys.modules must not set off an import
         raise AttributeError(name)
-    return pkgutil.resolve_name(f"{__package__}.{home}:{name}")
+    return pkgutil.resolve_name(f"{_PACKAGE}.{home}:{name}")
 
 
 def keep_old_paths() -> None:
     for old, home in _MOVED.items():
-        stand_in = ModuleType(f"{__package__}.{old}")
+        stand_in = ModuleType(f"{_PACKAGE}.{old}")
         vars(stand_in)["__getattr__"] = functools.partial(_find, home)
         sys.modules[stand_in.__name__] = stand_in
     for home, name in _NOW_IN_FOLDERS.items():
-        vars(sys.modules[f"{__package__}.{home.partition('.')[0]}"])[name] = _find(home, name)
+        vars(sys.modules[f"{_PACKAGE}.{home.partition('.')[0]}"])[name] = _find(home, name)
 
 
 def publish(package: str) -> None:
@@ -73,11 +74,3 @@ def _append_sources(package: ModuleType, homes: list[str]) -> dict[str, int]:
         # With no time of modification, the entry is never checked against the file.
         linecache.cache[path] = (sum(map(len, lines)), None, lines, path)
     return offsets
-
-
-def check_format(what: str, version: int, newest: int) -> None:
-    if version > newest:
-        raise ValueError(
-            f"This {what} was saved in format {version} by a newer skaggregate; this one "
-            f"reads formats up to {newest}. Upgrade skaggregate to open it."
-        )
