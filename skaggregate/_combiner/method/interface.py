@@ -120,6 +120,15 @@ class Method:
         take_over(state, records, self._options, steps_ahead=1 + delay)
         return state
 
+    def from_format_2(self, state: State, notes: Array) -> tuple[State, Array]:
+        """The state and the pending rows' notes that carry on from those saved in format 2."""
+        return state, notes
+
+    @property
+    def note_width(self) -> int:
+        """The columns of `Rows.notes`. It does not change as experts and further levels join."""
+        return NOTE_WIDTH
+
     @functools.cached_property
     def _options(self) -> Options:
         corners = {loss_kernels.SQUARED: math.inf, loss_kernels.HUBER: self.loss_parameter}
