@@ -20,6 +20,7 @@ from .layout import (
     N_BINS,
     N_FEATURES,
     NOTE,
+    NOTE_WIDTH,
     PANEL,
     TALLY,
     Indices,
