@@ -9,8 +9,8 @@ import pandas as pd
 from scipy import sparse
 from sklearn.utils.metaestimators import available_if
 
-from .._input.frames import as_records, refuse_lazy_frame
 from .._input.parameters import shortlist
+from .._input.table import as_frame, refuse_lazy_frame
 from .._input.weights import read_sample_weight
 from ..exceptions import _warn
 from .answers import Guesses
@@ -26,8 +26,11 @@ ORIGINAL_ROWS = "skaggregate.original_rows"
 def _as_dicts(X: Any) -> list[Any]:
     if isinstance(X, pd.DataFrame) and ORIGINAL_ROWS in X.attrs:
         return X.attrs[ORIGINAL_ROWS]
-    if (records := as_records(X)) is not None:
-        return records
+    if isinstance(X, pd.DataFrame):
+        labels = X.columns.tolist()
+        return [dict(zip(labels, row, strict=True)) for row in X.itertuples(index=False)]
+    if (frame := as_frame(X)) is not None:
+        return frame.rows(named=True)
     if sparse.issparse(X):
         lists = X.tolil()
         return [dict(zip(*row, strict=True)) for row in zip(lists.rows, lists.data, strict=True)]

@@ -7,11 +7,10 @@ import numpy as np
 
 from .._engine.jit import Array
 from .._game.game import BLOCK_CELLS, blocks
-from .._input.columns import are_positions, column_labels
 from .._input.headings import warn_of_headings
 from .._input.probabilities import normalise_probabilities
 from .._input.strays import ROWS_TO_INSPECT, warn_of_stray_columns
-from .._input.tables import as_table, rows_as_floats
+from .._input.table import are_positions, as_floats, as_table, check_shape, column_labels, take_rows
 from .._input.tasks import CLASSIFICATION
 
 
@@ -22,16 +21,7 @@ class StoredForecasts:
         self.table = table = as_table(table, what)
         self.what = what
         shape = table.shape
-        if len(shape) not in (2, 3):
-            raise ValueError(
-                f"{what} must hold forecasts with a row per round and a column per expert, but "
-                f"has shape {shape}. Reshape your data with reshape(1, -1) if it is one row, or "
-                "reshape(-1, 1) if it is one expert."
-            )
-        if 0 in shape[1:]:
-            raise ValueError(
-                f"{what} has 0 feature(s) (shape={shape}) while a minimum of 1 is required."
-            )
+        check_shape(shape, what, most_axes=3)
         self.n_rows, self.n_experts = shape[:2]
         self.is_binary = task == CLASSIFICATION and shape[2:] in [(), (1,)]
         self.width = shape[2] if len(shape) == 3 else 1
@@ -52,7 +42,7 @@ class StoredForecasts:
             head = slice(0, n_rows)
             labels = column_labels(self.table)
             names = None if are_positions(labels) else labels
-            values = rows_as_floats(self.table, head, self.what)
+            values = self._floats(head)
             y = None if outcomes is None else outcomes[head, 0]
             warn_of_stray_columns(names, values, y, y_name)
             if names is not None:
@@ -74,7 +64,7 @@ class StoredForecasts:
                 f"covers {self.width}. Pass an array of shape (n_rows, n_experts, n_classes)."
             )
         for rows in blocks(self.n_rows, self.n_experts * self.width):
-            values = rows_as_floats(self.table, rows, self.what)
+            values = self._floats(rows)
             if values.ndim == 2:
                 block = values[:, None, :]
             else:
@@ -84,3 +74,14 @@ class StoredForecasts:
             if classes is not None:
                 block = normalise_probabilities(block, names)
             yield rows, block
+
+    def _floats(self, rows: slice) -> Array:
+        """If a block cannot be read, the whole table is searched for the cause."""
+        if rows.start == 0 and rows.stop >= self.n_rows:
+            return as_floats(self.table, self.what)
+        try:
+            return as_floats(take_rows(self.table, rows), self.what)
+        except ValueError as error:
+            failure = error
+        as_floats(self.table, self.what)
+        raise failure

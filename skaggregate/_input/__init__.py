@@ -1,1 +1,1 @@
-"""Reads and checks what users hand in. A new kind of container is taught to `tables`."""
+"""Reads and checks what users hand in. A new kind of container is taught to `table`."""

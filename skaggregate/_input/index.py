@@ -1,33 +1,13 @@
 """Checks the row labels of pandas objects. No other container has any."""
 
-import contextlib
-import datetime
-import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..exceptions import _warn
-
-MONTH_NAME = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
-_YEAR = r"(19|20)\d\d"
-_ISO_DATE = re.compile(rf"{_YEAR}[-/]\d\d?([-/]\d|$)")
-# Other ways to write a date, with a space for each mark, and the formats that each may stand for.
-_DATE_FORMATS = {
-    rf"\d\d? \d\d? {_YEAR}": ("%d %m %Y", "%m %d %Y"),
-    rf"\d\d? {MONTH_NAME} {_YEAR}": ("%d %b %Y",),
-    rf"{MONTH_NAME} \d\d? {_YEAR}": ("%b %d %Y",),
-    rf"{MONTH_NAME} {_YEAR}": ("%b %Y",),
-    rf"{_YEAR}[01]\d[0-3]\d": ("%Y%m%d",),
-}
-_MARKS = r"[-/., ]+"
-
-
-def index_of(data: Any) -> pd.Index | None:
-    if isinstance(data, (pd.Series, pd.DataFrame)):
-        return data.index
-    return None
+from .table import index_of
+from .text import MONTH_NAME, as_dates  # noqa: F401  # forwarder
 
 
 def counts_from_zero(index: pd.Index) -> bool:
@@ -160,38 +140,3 @@ def _dates_of_rows(X: Any, y: Any, least: int = 2) -> tuple[pd.Index | None, Any
         if dated:
             return (rising or dated)[0]
     return None, None
-
-
-def as_dates(labels: pd.Index) -> pd.Index | None:
-    """None unless they are all dates, which read_csv leaves as text."""
-    if labels.hasnans:
-        return None
-    if isinstance(labels, pd.CategoricalIndex):
-        labels = labels.categories.take(labels.codes)
-    if isinstance(labels, pd.PeriodIndex) or labels.dtype.kind == "M":
-        return labels
-    first = labels[0]
-    is_text = isinstance(first, str) and _ISO_DATE.match(first)
-    if is_text or isinstance(first, datetime.date):
-        with contextlib.suppress(TypeError, ValueError):
-            return pd.to_datetime(labels, format="ISO8601", utc=True).tz_localize(None)
-    elif isinstance(first, str):
-        return _read_other_dates(labels)
-    return None
-
-
-def _read_other_dates(texts: pd.Index) -> pd.Index | None:
-    """None unless just one reading fits them all, as 01/02/2024 alone has two."""
-    first = re.sub(_MARKS, " ", texts[0].lower())
-    readings = []
-    for pattern, formats in _DATE_FORMATS.items():
-        if not re.fullmatch(pattern, first):
-            continue
-        spaced = texts.str.replace(_MARKS, " ", regex=True)
-        for form in formats:
-            dates = pd.to_datetime(spaced, format=form, errors="coerce")
-            if not dates.hasnans:
-                readings.append(dates)
-    if len(readings) == 1:
-        return readings[0]
-    return None
