@@ -46,16 +46,19 @@ def build_loop(rule: Any, loss: Any) -> Loop:
         forecasts: Array,  # rows × outputs × experts
         outcomes: Array,  # rows × outputs; no rows to predict only, which writes to no state
         given: Array,  # rows × experts, for a loss computed outside
-        predictions: Array,  # (rows + 2) × outputs × 1; the last two are working space
+        predictions: Array,  # rows × outputs
         history: Array,  # rows × experts for the weights as played, or no rows
-        spare: Array,  # (outputs + 3) × experts of working space
         sample_weight: Array,  # one for each row, or none
+        space: Array,  # (outputs + 3) × (experts + 3) numbers to work in
+        offset: int,  # how many rows lie between those learned and these
+        is_served: bool,  # `predictions` were made earlier, and are only to be scored
     ) -> tuple[int, int]:
         """Return a report of layout bits, and the number of rows that were played."""
-        n_rows = forecasts.shape[0]
+        n_rows, n_outputs, n_experts = forecasts.shape
         learning = outcomes.shape[0] > 0
-        mean = predictions[n_rows]
-        slope = predictions[n_rows + 1]
+        spare = space[: (n_outputs + 3) * n_experts].reshape((n_outputs + 3, n_experts))
+        points = space[spare.size : spare.size + 3 * n_outputs].reshape((3, n_outputs, 1))
+        mean, slope, ours = points[0], points[1], points[2]
         weights = table[at.WEIGHTS]
         report = 0
         events = at.SOME_SLEPT
@@ -65,8 +68,14 @@ def build_loop(rule: Any, loss: Any) -> Loop:
                 fill(spare[at.PRESENT], 1.0)
             row = forecasts[t]
             played = weights
-            ours = predictions[t]
-            events, n_present = predict(table, scalars, options, spare, row, mean, ours, history, t)
+            events, n_present = predict(
+                table, scalars, options, spare, row, mean, ours, history, t, offset
+            )
+            for output in range(n_outputs):
+                if is_served:
+                    ours[output, 0] = predictions[t, output]
+                else:
+                    predictions[t, output] = ours[output, 0]
             report |= events
             weight = sample_weight[t] if sample_weight.size else 1.0
             if n_present == 0 or weight == 0 or not learning:

@@ -62,6 +62,7 @@ def build_predict(rule: Any, loss: Any) -> Callable[..., tuple[int, int]]:
         ours: Array,
         history: Array,
         t: int,
+        offset: int,
     ) -> tuple[int, int]:
         """Write `ours`. Returns a report, and the number of experts awake."""
         played = table[at.WEIGHTS]
@@ -77,7 +78,8 @@ def build_predict(rule: Any, loss: Any) -> Callable[..., tuple[int, int]]:
         for output in range(ours.shape[0]):
             ours[output, 0] = mean[output, 0] if n_present else math.nan
         if any_settings and n_present and options[at.COMBINE] != at.AVERAGE:
-            combine_otherwise(options, scalars[at.N_ROWS] + t, played, spare[at.PRESENT], row, ours)
+            position = scalars[at.N_ROWS] + offset + t
+            combine_otherwise(options, position, played, spare[at.PRESENT], row, ours)
         elif any_settings and options[at.PROBABILITIES]:
             mend_average(ours)
         if history.shape[0]:
@@ -118,7 +120,10 @@ def build_score(loss: Any) -> Callable[..., bool]:
             _stand_in_row(table, spare, at.LOSSES)
         _apply_weight(losses, weight)
         mixed = dot(played, losses)
-        finite = math.isfinite(mixed)
+        for output in range(ours.shape[0]):
+            if not math.isfinite(ours[output, 0]):  # nothing was served
+                our_loss[0] = 0.0
+        finite = math.isfinite(mixed) and math.isfinite(our_loss[0])
         if finite:
             _add_to_totals(table, scalars, present, n_present, weight * our_loss[0], mixed)
         return finite

@@ -1,19 +1,23 @@
 """A rule at play: its state in plain arrays, and the Python side of the round loop."""
 
 import copy
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.special import logsumexp
 
 from .._engine import layout as at
 from .._engine import loss_kernels
 from .._engine.jit import Array
 from .._engine.loop import Loop, build_loop, estimate_steps, loop_entry
+from .._input.prior import as_copies
 from .._input.tasks import REGRESSION
 from .._input.weights import asleep_where_skipped
-from ..rules._compiled import CompiledRule, blank_state, runs_compiled
+from .._saving import SavedForm
+from ..rules._compiled import CompiledRule, blank_state, runs_compiled, set_prior
 from ..rules._interpreted import InterpretedRule
 from . import notices
 from .terms import Terms
@@ -32,7 +36,7 @@ def blocks(n_rows: int, cells_per_row: int) -> Iterator[slice]:
 
 @dataclass(slots=True)
 class Game:
-    """Only `learn` changes a game, so a caller that learns on a `copy` can always back out."""
+    """Only `learn` changes a game, so a caller that learns on a `draft` can always back out."""
 
     terms: Terms
     names: list[str]
@@ -42,7 +46,7 @@ class Game:
     # For each expert: its waking rounds that came with a sample weight, and the sum of those.
     weighted_rounds: Array | None = None
     _compiled: Loop | None = None
-    reports: int = 0  # the layout bits that the loop has reported since this copy was made
+    reports: int = 0  # the layout bits that the loop has reported since this draft was made
 
     @classmethod
     def start(cls, terms: Terms, names: list[str], copies: Array) -> "Game":
@@ -58,7 +62,36 @@ class Game:
         game.kernels().weigh(game.table, game.scalars)
         return game
 
-    def copy(self) -> "Game":
+    @classmethod
+    def load(cls, saved: SavedForm, terms: Terms) -> "Game":
+        """From the entries of `dump`, which may be among others. The arrays are copied."""
+        table = np.zeros((at.RULE_ROW + len(saved["rule_rows"]), len(saved["names"])))
+        table[: len(at.SAVED_ROWS)] = [saved["rows"][name] for name in at.SAVED_ROWS]
+        table[at.RULE_ROW :] = saved["rule_rows"]
+        scalars = [saved["scalars"][name] for name in at.SAVED_SCALARS]
+        return cls(
+            terms=terms,
+            names=list(saved["names"]),
+            table=table,
+            scalars=np.array([*scalars, *saved["rule_scalars"]], dtype=float),
+            user_state=saved["user_rule_state"],
+            weighted_rounds=saved["weighted_rounds"],
+        )
+
+    def dump(self) -> SavedForm:
+        """Plain values and arrays. A change here is a change to the aggregator's format."""
+        return {
+            "names": list(self.names),
+            "rows": dict(zip(at.SAVED_ROWS, map(np.copy, self.table), strict=False)),
+            "scalars": dict(zip(at.SAVED_SCALARS, self.scalars.tolist(), strict=False)),
+            "rule_rows": self.table[at.RULE_ROW :].copy(),
+            "rule_scalars": self.scalars[at.RULE_SCALAR :].copy(),
+            "user_rule_state": self.user_state,
+            "weighted_rounds": self.weighted_rounds,
+        }
+
+    def draft(self) -> "Game":
+        """A copy to learn on, which shares nothing that learning changes."""
         user_state = self.user_state
         if user_state is not None:
             user_state = copy.deepcopy(user_state)
@@ -67,6 +100,8 @@ class Game:
         return Game(
             self.terms, self.names, table, scalars, user_state, self.weighted_rounds, self._compiled
         )
+
+    copy = draft  # forwarder
 
     def under(self, terms: Terms) -> "Game":
         return replace(self, terms=terms, _compiled=None)
@@ -102,11 +137,7 @@ class Game:
 
     def predict(self, forecasts: Array, offset: int = 0, history: Array = NO_ROWS) -> Array:
         """Combine (rows × outputs × experts) forecasts that lie `offset` rows ahead."""
-        scalars = self.scalars
-        if offset:
-            scalars = scalars.copy()
-            scalars[at.N_ROWS] += offset
-        report, _, predictions = self._run(scalars, forecasts, NO_ROWS, NO_ROWS, history, None)
+        report, _, predictions = self._run(forecasts, NO_ROWS, NO_ROWS, history, None, None, offset)
         if report:
             notices.warn_of_infinite_forecasts(forecasts, self.names)
         return predictions
@@ -120,47 +151,36 @@ class Game:
         served: Array | None = None,
         sample_weight: Array | None = None,
     ) -> Array:
-        """Play the rows in order, and return the predictions made on the way.
+        """Play the rows in order, and return the (rows × outputs) predictions that were scored.
 
-        `given` holds the experts' losses, if they are known already, and `history` receives the
-        weights as played. If other predictions were `served`, our own loss is that of those.
+        Those are the ones that were `served`, or else the ones made on the way. `given` holds the
+        experts' losses, if they are known already, and `history` receives the weights as played.
         """
         scorer = self.terms.scorer
-        is_custom = scorer is not None and scorer.is_custom
-        counted = asleep_where_skipped(forecasts, sample_weight)
-        if scorer and is_custom and given is NO_ROWS:
+        is_custom = scorer is not None and scorer.kind == loss_kernels.GIVEN
+        counted = forecasts
+        if sample_weight is not None:
+            counted = asleep_where_skipped(forecasts, sample_weight)
+        if is_custom and scorer and given is NO_ROWS:
             given = scorer.score_experts(outcomes, counted, self.names)
         if given is not NO_ROWS and self.terms.bound is not None:
             notices.refuse_negative_losses(given, self.names)
-        if served is not None:
-            our_loss = self.scalars[at.OUR_LOSS]
-            our_loss_asleep = self.table[at.OUR_LOSS_ASLEEP].copy()
         report, row, predictions = self._run(
-            self.scalars, forecasts, outcomes, given, history, sample_weight
+            forecasts, outcomes, given, history, sample_weight, served, 0
         )
         if report:
             last = slice(row, row + 1)
-            notices.raise_for(
-                report,
-                scorer,
-                self.table,
-                self.names,
-                forecasts=forecasts[last],
-                outcomes=outcomes[last],
-            )
+            stopped_at = forecasts[last], outcomes[last], predictions[last]
+            notices.raise_for(report, scorer, self.table, self.names, *stopped_at)
             if report & at.SOME_SLEPT:
                 notices.warn_of_infinite_forecasts(counted, self.names)
             if report & at.SOME_OUTLIERS and scorer and scorer.task == REGRESSION:
                 notices.mark_broken(self.table, self.n_rounds, counted, outcomes)
-        if served is not None:  # take back what the loop charged for its own predictions
-            self.scalars[at.OUR_LOSS] = our_loss
-            self.table[at.OUR_LOSS_ASLEEP] = our_loss_asleep
-            self._charge(served, counted, outcomes, sample_weight)
-        elif is_custom:
+            self.reports |= report
+        if is_custom:
             self._charge(predictions, counted, outcomes, sample_weight)
         if sample_weight is not None:
             self._count_weighted(counted, sample_weight)
-        self.reports |= report
         return predictions
 
     def warn_of_changes_since(self, before: "Game") -> None:
@@ -172,10 +192,23 @@ class Game:
             newly_broken = self.table[at.REPORTED] > before.table[at.REPORTED]
             notices.warn_of_broken_experts(self.names, newly_broken)
 
+    def joined_by(self, name: str, share: float, before_last: bool = False) -> "Game":
+        """With one more expert, who takes `share` of the weight."""
+        log_target = np.append(self._log_weights() + math.log1p(-share), math.log(share))
+        n_before = len(self.names)
+        joined = self._regrouped([*self.names, name], np.arange(n_before), log_target)
+        if before_last:
+            return joined._reordered(np.array([*range(n_before - 1), n_before, n_before - 1]))
+        return joined
+
+    def reduced_to(self, kept: np.ndarray) -> "Game":
+        """With only the experts at these positions."""
+        return self._regrouped([self.names[i] for i in kept], kept, self._log_weights(kept))
+
     def _charge(
         self, predictions: Array, forecasts: Array, outcomes: Array, sample_weight: Array | None
     ) -> None:
-        """Add to our own loss, for predictions that the loop has not scored."""
+        """Add to our own loss, for predictions under a loss that the loop cannot compute."""
         assert self.terms.scorer is not None
         asleep = ~np.isfinite(forecasts).all(axis=1)
         counted = np.where(np.all(asleep, axis=1, keepdims=True), np.nan, predictions)
@@ -195,46 +228,45 @@ class Game:
 
     def _run(
         self,
-        scalars: Array,
         forecasts: Array,
         outcomes: Array,
         given: Array,
         history: Array,
         sample_weight: Array | None,
+        served: Array | None,
+        offset: int,
     ) -> tuple[int, int, Array]:
         n_rows, n_outputs, n_experts = forecasts.shape
         if n_experts != len(self.names):  # the loop checks no index
             raise ValueError(f"Got forecasts of {n_experts} experts, not {len(self.names)}.")
+        if served is None:
+            predictions = np.empty((n_rows, n_outputs))
+        elif served.shape == (n_rows, n_outputs):
+            predictions = served if served.flags.carray else served.copy()
+        else:
+            raise ValueError(f"Got {served.shape} predictions for {forecasts.shape} forecasts.")
         loop = self._compiled
         rule = None
         if loop is None:
             loop, rule = self._choose_loop()
-        predictions = np.empty((n_rows + 2, n_outputs, 1))
-        spare = np.empty((n_outputs + 3, n_experts))
-        options = self.terms.options
         # Numba would compile the loop anew for read-only or unaligned arrays.
-        if not forecasts.flags.carray:
-            forecasts = forecasts.copy()
-        if not outcomes.flags.carray:
-            outcomes = outcomes.copy()
-        if not given.flags.carray:
-            given = given.copy()
-        weights = _NO_WEIGHTS if sample_weight is None else sample_weight.copy()
         report, row = loop(
             self.table,
-            scalars,
-            options,
-            forecasts,
-            outcomes,
-            given,
+            self.scalars,
+            self.terms.options,
+            forecasts if forecasts.flags.carray else forecasts.copy(),
+            outcomes if outcomes is NO_ROWS or outcomes.flags.carray else outcomes.copy(),
+            given if given is NO_ROWS or given.flags.carray else given.copy(),
             predictions,
             history,
-            spare,
-            weights,
+            _NO_WEIGHTS if sample_weight is None else sample_weight.copy(),
+            np.empty((n_outputs + 3) * (n_experts + 3)),
+            offset,
+            served is not None,
         )
         if isinstance(rule, InterpretedRule):
             self.user_state = rule.state
-        return report, row, predictions[:n_rows, :, 0]
+        return report, row, predictions
 
     def _choose_loop(self) -> tuple[Loop, Any]:
         rule = self.kernels()
@@ -249,3 +281,61 @@ class Game:
         if entry.compiled:
             return entry.compiled, rule
         return (lambda *args: entry.run(estimate_steps(*args), *args)), rule
+
+    def _reordered(self, order: np.ndarray) -> "Game":
+        if self.user_state is not None:  # only the rule knows how its state is laid out
+            return self.reduced_to(order)
+        names = [self.names[i] for i in order]
+        reordered = Game(self.terms, names, self.table.take(order, axis=1), self.scalars)
+        if self.weighted_rounds is not None:
+            reordered.weighted_rounds = self.weighted_rounds[:, order]
+        return reordered
+
+    def _log_weights(self, among: Any = slice(None)) -> Array:
+        """In logs, so that experts whose weights have underflowed keep their order."""
+        present = np.zeros(len(self.names))
+        logs = np.empty(len(self.names))
+        present[among] = 1.0
+        self.kernels().log_weights(self.table, self.scalars, present, logs)
+        logs = logs[among]
+        if not np.isfinite(logs).any():
+            logs = np.log(self.table[at.COPIES, among])
+        return logs - logsumexp(logs)
+
+    def _regrouped(self, names: list[str], kept: np.ndarray, log_target: Array) -> "Game":
+        if not self.scalars[at.N_ROUNDS]:
+            game = Game.start(self.terms, names, as_copies(np.exp(log_target)))
+            game.scalars[at.N_ROWS] = self.scalars[at.N_ROWS]
+            return game
+        table = self.table[:, kept]
+        scalars = self.scalars.copy()
+        added = len(names) > len(kept)
+        if added:
+            table = np.column_stack([table, self._newcomer()])
+        table = np.ascontiguousarray(table)
+        all_tied = scalars[at.ELAPSED] == 0 and self.terms.options[at.SCALING] == at.ADAPTIVE
+        if all_tied:
+            set_prior(table, scalars, np.exp(log_target))
+        else:
+            set_prior(table, scalars, table[at.COPIES])
+        game = Game(self.terms, names, table, scalars)
+        rule = self.terms.rule
+        if self.weighted_rounds is not None:
+            game.weighted_rounds = np.pad(self.weighted_rounds[:, kept], [(0, 0), (0, int(added))])
+        if self.user_state is None and isinstance(rule, CompiledRule):
+            rule._adopt(table, scalars, log_target, added)
+        else:
+            game.user_state = rule.resize(copy.deepcopy(self.user_state), kept, np.exp(log_target))
+        game.kernels().weigh(table, scalars)
+        return game
+
+    def _newcomer(self) -> Array:
+        """The column of an expert that has slept through every round so far."""
+        column = self.table @ self.table[at.WEIGHTS]
+        column[: at.RULE_ROW] = 0.0
+        column[at.COPIES] = 1.0
+        column[at.ROUNDS_ASLEEP] = self.scalars[at.N_ROUNDS]
+        column[at.CHARGED_ASLEEP] = self.scalars[at.MIXED_LOSS]
+        column[at.OUR_LOSS_ASLEEP] = self.scalars[at.OUR_LOSS]
+        column[at.PACE_ASLEEP] = (self.table[at.LOSS_AWAKE] + self.table[at.PACE_ASLEEP]).min()
+        return column

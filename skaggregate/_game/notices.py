@@ -29,10 +29,12 @@ def raise_for(
     names: list[str],
     forecasts: Array,
     outcomes: Array,
+    predictions: Array,
 ) -> None:
-    """Raise if the loop failed. `forecasts` and `outcomes` are the row where it stopped."""
-    if report & at.BAD_LOSS and scorer:
-        scorer.score_experts(outcomes, forecasts, names)  # names the usual causes
+    """Raise if the loop failed. The last three arguments hold the row where it stopped."""
+    if report & at.BAD_LOSS and scorer:  # these name the usual causes
+        scorer.score_experts(outcomes, forecasts, names)
+        scorer.score(outcomes, predictions, "the combined prediction")
     if report & (at.BAD_LOSS | at.BAD_WEIGHTS):
         worst = names[np.argmax(np.abs(table[at.LOSS_AWAKE]))]
         raise ValueError(

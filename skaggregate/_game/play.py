@@ -86,7 +86,7 @@ def play(
     names = name_columns(column_labels(matrix), n_experts)
     terms = Terms.settle(resolve_rule(rule), None, loss_bound)
     start = Game.start(terms, names, count_copies(prior, names))
-    game = start.copy()
+    game = start.draft()
     regret = np.empty(n_rounds)
     history = np.empty(matrix.shape) if return_weights else None
     for rows in blocks(n_rounds, n_experts):
