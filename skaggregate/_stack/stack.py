@@ -72,7 +72,7 @@ class Stacked(NamedTuple):
 
 @dataclass(slots=True)
 class Stack:
-    """Only `learn` changes a stack, so a caller that learns on a `copy` can always back out."""
+    """Only `learn` changes a stack, so a caller that learns on a `draft` can always back out."""
 
     columns: FeatureColumns
     classes: np.ndarray | None
@@ -117,7 +117,7 @@ class Stack:
     def feature_names(self) -> list[Any]:
         return [self.columns.names[column] for column in self.state.screen.taken()]
 
-    def copy(self) -> "Stack":
+    def draft(self) -> "Stack":
         old = self.state
         correctors = [
             Corrector(weights.copy(), offsets.copy(), frequency)
@@ -135,6 +135,8 @@ class Stack:
             outcome_range=old.outcome_range.copy(),
         )
         return Stack(self.columns, self.classes, state)
+
+    copy = draft  # forwarder
 
     def predict(self, forecasts: Array, features: Array) -> Stacked:
         """From the other experts' (rows × outputs × experts) forecasts."""
