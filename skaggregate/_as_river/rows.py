@@ -16,9 +16,9 @@ from .._experts.models import is_trainable, name_experts, tags_of
 from .._experts.pool import ONLINE
 from .._experts.river import ORIGINAL_ROWS, RiverExpert
 from .._input.columns import are_positions
+from .._input.doubts import warn_of_doubtful_columns
 from .._input.parameters import shortlist
 from .._input.probabilities import normalise_probabilities
-from .._input.strays import warn_of_stray_columns
 from .._stack.features import with_listed_keys
 from ..exceptions import _warn
 from .pending import Row, is_missing
@@ -196,7 +196,7 @@ def _forecasters_of(aggregator: OnlineExpertAggregator) -> list[str]:
 def _first_names(forecasts: dict[Any, Any], prior: Any) -> list[str]:
     names = [str(key) for key in forecasts]
     values = np.array([[np.ravel(forecast)[-1] for forecast in forecasts.values()]])
-    warn_of_stray_columns(names, values)
+    warn_of_doubtful_columns(names, values)
     if isinstance(prior, pd.Series) and not isinstance(prior.index, pd.RangeIndex):
         prior = prior.to_dict()
     if isinstance(prior, Mapping):

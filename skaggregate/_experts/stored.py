@@ -7,9 +7,8 @@ import numpy as np
 
 from .._engine.jit import Array
 from .._game.game import BLOCK_CELLS, blocks
-from .._input.headings import warn_of_headings
+from .._input.doubts import ROWS_TO_INSPECT, warn_of_doubtful_columns
 from .._input.probabilities import normalise_probabilities
-from .._input.strays import ROWS_TO_INSPECT, warn_of_stray_columns
 from .._input.table import are_positions, as_floats, as_table, check_shape, column_labels, take_rows
 from .._input.tasks import CLASSIFICATION
 
@@ -42,12 +41,8 @@ class StoredForecasts:
             head = slice(0, n_rows)
             labels = column_labels(self.table)
             names = None if are_positions(labels) else labels
-            values = self._floats(head)
             y = None if outcomes is None else outcomes[head, 0]
-            warn_of_stray_columns(names, values, y, y_name)
-            if names is not None:
-                advice = "Drop what is no forecast, and rename what is one."
-                warn_of_headings(names, lambda place: values[:, place], advice)
+            warn_of_doubtful_columns(names, self._floats(head), y, y_name)
 
     def check_width(self, n_outputs: int) -> None:
         if self.width != n_outputs:

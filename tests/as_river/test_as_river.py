@@ -114,6 +114,7 @@ def river_checks():
 # The checks drop keys on purpose, and give a date as if it were a forecast.
 @pytest.mark.filterwarnings("ignore::skaggregate.exceptions.BrokenExpertWarning")
 @pytest.mark.filterwarnings("ignore::skaggregate.exceptions.NoForecastWarning")
+@pytest.mark.filterwarnings("ignore:Column 'ordinal_date' is taken for an expert")
 @pytest.mark.parametrize(("model", "check"), list(river_checks()))
 def test_every_check_of_river_on_the_first_rows(model, check):
     if "dataset" in getattr(check, "keywords", ()):

@@ -8,7 +8,7 @@ import pytest
 
 from skaggregate import ForecastCombiner, OnlineExpertAggregator
 from skaggregate._combiner.reading.series import warn_of_respelling_midway
-from skaggregate._input.headings import warn_of_headings
+from skaggregate._input.doubts import warn_of_doubtful_columns
 from skaggregate._input.spelling import Spellings, spelling
 
 SHARED = Path(__file__).parents[3] / "shared" / "data"
@@ -99,7 +99,13 @@ NO_FORECASTS = [
     pair("conf.low", "conf.high"),
     pair("lower y", "upper y"),
     pair("LowerBound", "UpperBound"),
+    pair(("sales", 0.05), ("sales", 0.95)),
+    pair(("theta", "sales", 10), ("theta", "sales", 90)),
+    pair("('sales', 0.1)", "('sales', 0.8)"),
+    {("Quantiles", 0.9): Y + 3},
     {"a_std": COUNT / 3},
+    {"a-total_count": Y / 5, "a-logits": Y / 60 - 1},
+    {"a-scale": COUNT / 3, "a-df": COUNT + 2.5, "a-weight-1": COUNT / 5},
     {"Year": 2020 + COUNT, "month": COUNT, "day_of_week": COUNT},
     {"unique_id": COUNT, "item_id": COUNT, "horizon": COUNT, "location": COUNT, "h": COUNT},
     {"output_type_id": COUNT / 5, "quantile": COUNT / 5},
@@ -154,4 +160,4 @@ def test_real_headings_and_keys_pass():
                 .select_dtypes("number")
                 .drop(columns="time", errors="ignore")
             )
-            warn_of_headings(list(X), X.to_numpy().T.__getitem__, path.name)
+            warn_of_doubtful_columns(list(X), X.to_numpy(float))
