@@ -1,40 +1,83 @@
-"""What a backtest issued, and how it scores."""
+"""What a backtest or a live service issued, and how it scores."""
 
-import math
 import os
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import partial
-from typing import Any, Self
+from collections.abc import Callable, Collection, Hashable, Sequence
+from dataclasses import fields, replace
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
-from .._aggregator.estimator import OnlineExpertAggregator
-from .._confidence.intervals import (
-    compare_losses,
-    comparison_history,
-    declared_top_weight,
-    warn_of_infinite_intervals,
-)
+from .._combiner.output import beside_keys, name_columns
+from .._combiner.reading.series import choose_series
+from .._confidence.compare import warn_if_infinite
 from .._engine.jit import Array
+from .._game.game import Game
 from .._game.scoring import Scorer
 from .._input.labels import likeliest_labels
-from .._input.parameters import check_count
-from .._saving import check_format, pack, unpack
+from .._input.parameters import check_choice, check_count
+from .._input.table import rows_of, take_rows
+from .._input.tasks import REGRESSION
+from .._input.weights import unless_all_ones
+from .._played import Guarantee, Live, Panel, Played, Replay, summaries
+from .._report import write_report
+from .._saving import Saved, SavedForm, with_defaults
+from .._types import Frame
 from ..exceptions import _warn
-from ..oracles import _best
-from ..oracles._best import OracleResult
-from ..oracles._hindsight import Hindsight
-from .guarantee import Guarantee
+from ..oracles._best import OracleResult, find_blend, find_sequence, why_undefined
 
-_FORMAT = 3
 _BLENDS = {"best convex blend": True, "best linear blend": False}
+_SCHEDULES: dict[str, Callable[..., Any]] = {"Replay": Replay, "Live": Live, "Panel": Panel}
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class BacktestResult:
-    """What :func:`backtest` returns.
+def _pinball_at_own_level(y_and_level: Array, values: Array) -> Array:
+    return summaries.pinball(y_and_level[:, 0], values[:, 0], y_and_level[:, 1])
+
+
+def _from_pickled_objects(saved: SavedForm) -> SavedForm:
+    """Format 1 pickled private classes, and had no delay or block size."""
+    past = saved["_hindsight"]
+    return saved | {
+        "_hindsight": (past.forecasts, past.outcomes, past.names),
+        "_sample_weight": None,
+        "_loss": (past.scorer.loss, past.scorer.task),
+        "_guarantee": vars(saved["_guarantee"]),
+    }
+
+
+def _to_one_record(saved: SavedForm) -> SavedForm:
+    """Format 4 holds the fields of `Played`."""
+    forecasts, outcomes, names = saved["_hindsight"]
+    schedule = {"delay": saved.get("_delay", 0), "block_size": saved.get("_block_size", 1)}
+    # A bound that held shows that there was neither, even where they were not saved.
+    is_known = "_delay" in saved or not saved["_guarantee"]["obstacle"]
+    contenders = saved.get("_contenders")
+    record = {
+        "forecasts": forecasts,
+        "outcomes": outcomes,
+        "names": names,
+        "scorer": saved["_loss"],
+        "sample_weight": saved["_sample_weight"],
+        "issued": saved["_issued"],
+        "weights": saved["weights"],
+        "guarantee": saved["_guarantee"],
+        "schedule": ("Replay", schedule) if is_known else None,
+        "classes": None if saved["probabilities"] is None else saved["estimator"].classes_,
+        "stack": names[-1] if saved["_has_stack"] else None,
+        "contenders": _by_name(names, contenders),
+    }
+    return {"estimator": saved["estimator"], "played": record}
+
+
+def _by_name(names: list[str], mask: np.ndarray | None) -> dict[str, bool] | None:
+    return None if mask is None else dict(zip(names, mask.tolist(), strict=True))
+
+
+class BacktestResult(Saved):
+    """What was predicted on a stream and how it scores, from :func:`backtest` or a live service.
+
+    A row whose outcome is NaN is one whose label never came. It was predicted, and is not scored.
 
     Attributes
     ----------
@@ -44,10 +87,11 @@ class BacktestResult:
     probabilities : ndarray of shape (n_rows, n_classes) or None
         For classification, in the order of ``estimator.classes_``.
     weights : DataFrame of shape (n_rows, n_experts)
-        The weights behind each prediction, on X's index. A sleeper has 0, unless all sleep.
-    estimator : OnlineExpertAggregator
-        The clone, which has learned from every row and can carry on. Its own ``regret_`` is that
-        of a stream with no delay; :meth:`summary` scores what was issued.
+        The weights behind each prediction. The index is that of X, or holds the times at which a
+        service issued the rows. A shadow has 0, and so has a sleeper unless all sleep.
+    estimator : OnlineExpertAggregator or Pipeline
+        After a backtest this is the clone, which has learned from every row and can carry on. Its
+        own ``regret_`` is that of a stream with no delay, so read regret from :meth:`summary`.
 
     Examples
     --------
@@ -59,22 +103,72 @@ class BacktestResult:
     1  0.74  0.26
     """
 
-    predictions: np.ndarray
-    probabilities: Array | None
-    weights: pd.DataFrame
-    estimator: OnlineExpertAggregator
-    _hindsight: Hindsight = field(kw_only=True)
-    _issued: Array = field(kw_only=True)
-    _guarantee: Guarantee = field(kw_only=True)
-    # The first release did not save these, so its results take the defaults.
-    _block_size: int = field(default=1, kw_only=True)
-    _delay: int = field(default=0, kw_only=True)
-    _contenders: np.ndarray | None = field(default=None, kw_only=True)
+    _UPGRADES: ClassVar[tuple[Callable[[SavedForm], SavedForm], ...]] = (
+        _from_pickled_objects,
+        with_defaults(_has_stack=False),
+        _to_one_record,
+    )
+
+    def __init__(self, estimator: BaseEstimator, played: Played) -> None:
+        self.estimator = estimator
+        self.weights = played.weights
+        self._played = played
+        # These are copies, so that a change to them leaves the scores as they were.
+        self.probabilities = None
+        if played.classes is None:
+            self.predictions = _without_lone_output(played.issued)
+        else:
+            self.predictions = likeliest_labels(played.issued, played.classes)
+            self.probabilities = played.issued.copy()
 
     @classmethod
-    def _of(
+    def _from_arrays(
         cls,
-        estimator: OnlineExpertAggregator,
+        estimator: BaseEstimator,
+        game: Game,
+        *,
+        names: Sequence[str],
+        forecasts: Array,
+        issued: Array,
+        weights: Array,
+        outcomes: Array,
+        schedule: Replay | Live,
+        index: pd.Index | None = None,
+        classes: np.ndarray | None = None,
+        sample_weight: Array | None = None,
+        stack: str | None = None,
+        shadows: Collection[str] = (),
+        called: Array | None = None,
+        contenders: np.ndarray | None = None,
+    ) -> Self:
+        """The result of an aggregator. It keeps the arrays, which are as `Played` describes them.
+
+        The `game` gives the loss and the guarantee, and `contenders` is a mask over its experts.
+        Those need not be the `names`, since a live log also has shadows and retired experts.
+        """
+        assert game.terms.scorer is not None
+        played = Played(
+            forecasts,
+            outcomes,
+            names=list(names),
+            scorer=game.terms.scorer,
+            sample_weight=None if sample_weight is None else sample_weight.copy(),
+            shadows=tuple(shadows),
+            issued=issued,
+            weights=pd.DataFrame(weights, index, list(names), copy=False),
+            guarantee=Guarantee.of(game, schedule, sample_weight),
+            schedule=schedule,
+            classes=classes,
+            stack=stack,
+            called=called,
+            contenders=_by_name(game.names, contenders),
+        )
+        return cls(estimator, played)
+
+    @classmethod
+    def _of(  # forwarder
+        cls,
+        estimator: Any,
         weights: pd.DataFrame,
         forecasts: Array,
         issued: Array,
@@ -84,70 +178,46 @@ class BacktestResult:
         delay: int,
     ) -> Self:
         stream = estimator._started()
-        scorer = stream.game.terms.scorer
-        classes = stream.schema.classes
-        assert scorer is not None
-        probabilities = None
-        if classes is not None:
-            predictions = likeliest_labels(issued, classes)
-            probabilities = issued.copy()
-        elif stream.schema.n_outputs == 1:
-            predictions = issued[:, 0].copy()
-        else:
-            predictions = issued.copy()
-        if sample_weight is not None:
-            sample_weight = sample_weight.copy()
-        past = Hindsight(
-            forecasts,
-            outcomes,
-            names=list(stream.game.names),
-            scorer=scorer,
+        result = cls._from_arrays(
+            estimator,
+            stream.game,
+            names=stream.game.names,
+            forecasts=forecasts,
+            issued=issued,
+            weights=weights.to_numpy(),
+            outcomes=outcomes,
+            schedule=Replay(delay, block_size),
+            index=weights.index,
+            classes=stream.schema.classes,
             sample_weight=sample_weight,
-            has_stack=bool(estimator.stack),
+            stack=stream.game.names[-1] if estimator.stack else None,
         )
         if stream.contest:  # it steers nothing, so it can take all the rows at the end
-            stream.contest = stream.contest.after(past.losses, sample_weight)
-        return cls(
-            predictions=predictions,
-            probabilities=probabilities,
-            weights=weights,
-            estimator=estimator,
-            _hindsight=past,
-            _issued=issued,
-            _guarantee=Guarantee.of(stream.game, delay == 0 and block_size == 1, sample_weight),
-            _block_size=block_size,
-            _delay=delay,
-            _contenders=stream.contenders(),  # as of now, though the estimator may carry on
-        )
+            stream.contest = stream.contest.after(result._played.losses, sample_weight)
+            contenders = _by_name(stream.game.names, stream.contenders())
+            result._played = replace(result._played, contenders=contenders)
+        return result
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Plain values and public classes only, so that the private ones are free to change."""
-        past = self._hindsight
-        state = vars(self) | {
-            "_format_version": _FORMAT,
-            "_hindsight": (past.forecasts, past.outcomes, past.names),
-            "_sample_weight": past.sample_weight,
-            "_has_stack": past.has_stack,
-            "_loss": (past.scorer.loss, past.scorer.task),
-            "_guarantee": vars(self._guarantee),
-        }
-        return pack(state)
+    _guarantee = property(lambda self: self._played.guarantee)  # forwarder
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(unpack(state))
-        if "_format_version" in state:  # the first release pickled the objects themselves
-            check_format("result", state.pop("_format_version"), _FORMAT)
-            forecasts, outcomes, names = state["_hindsight"]
-            state["_hindsight"] = Hindsight(
-                forecasts,
-                outcomes,
-                names=names,
-                scorer=Scorer.resolve(*state.pop("_loss")),
-                sample_weight=state.pop("_sample_weight"),
-                has_stack=state.pop("_has_stack", False),  # from format 3 on
-            )
-            state["_guarantee"] = Guarantee(**state["_guarantee"])
-        vars(self).update(state)
+    def _dump(self) -> SavedForm:
+        played = self._played
+        record = {field.name: getattr(played, field.name) for field in fields(played)}
+        record["scorer"] = None if played.has_levels else played.scorer.loss, played.scorer.task
+        record["guarantee"] = vars(played.guarantee)
+        if played.schedule:
+            record["schedule"] = type(played.schedule).__name__, vars(played.schedule)
+        return {"estimator": self.estimator, "played": record}
+
+    def _load(self, saved: SavedForm) -> None:
+        record = dict(saved.pop("played"))
+        loss, task = record["scorer"]
+        record["scorer"] = Scorer.resolve(_pinball_at_own_level if loss is None else loss, task)
+        record["guarantee"] = Guarantee(**record["guarantee"])
+        if record["schedule"]:
+            kind, parts = record["schedule"]
+            record["schedule"] = _SCHEDULES[kind](**parts)
+        type(self).__init__(self, played=Played(**record), **saved)
 
     def __repr__(self) -> str:
         n_rows, n_experts = self.weights.shape
@@ -156,24 +226,34 @@ class BacktestResult:
     @property
     def forecasts(self) -> Array:
         """The experts' forecasts as issued, shaped as by ``predict_experts``; NaN where asleep."""
-        stacked = self._hindsight.forecasts.transpose(0, 2, 1)
-        if stacked.shape[2] == 1:
-            return stacked[:, :, 0].copy()
-        return stacked.copy()
+        return _without_lone_output(self._played.forecasts.transpose(0, 2, 1))
 
     @property
     def losses(self) -> pd.DataFrame:
-        """Each row's loss for the aggregate, the plain average and each expert; NaN if asleep.
+        """Each row's loss for the aggregate, the plain average and each expert.
 
-        They are not multiplied by a sample weight, but are NaN where that is 0. The plain average
-        is that of your own models, without a stack.
+        A loss is NaN where its expert was asleep, and on a row with no label or a sample weight of
+        0. It is not multiplied by the sample weight. The plain average is that of your own models
+        that forecast the row, without a stack or shadows. Under a `budget`, those are the models
+        that the aggregator chose to call.
         """
-        own = self._own_losses()
-        values = np.column_stack([*own.values(), self._hindsight.losses])
-        return pd.DataFrame(values, self.weights.index, [*own, *self._hindsight.names], copy=False)
+        return self._played.loss_table()
 
     def oracles(self, n_switches: int = 5) -> dict[str, OracleResult]:
-        """Return the :mod:`~skaggregate.oracles` that exist for this loss, by their summary label.
+        """Return the :mod:`~skaggregate.oracles` that exist for this loss.
+
+        An oracle never chooses a shadow. For a combiner it makes one choice for all series.
+
+        Parameters
+        ----------
+        n_switches : int, default=5
+            How often the best sequence of experts may change expert. For a combiner there is such
+            a sequence only if X is one series in the order of its steps.
+
+        Returns
+        -------
+        dict
+            Each :class:`~skaggregate.oracles.OracleResult`, by its label in :meth:`summary`.
 
         Examples
         --------
@@ -182,20 +262,25 @@ class BacktestResult:
         >>> result.oracles()["best convex blend"].weights.round(6).tolist()
         [0.75, 0.25]
         """
-        past = self._hindsight
+        played = self._played
+        panel = played.panel
         n_switches = check_count("n_switches", n_switches, least=0)
-        if _best.why_undefined(past):
+        if why_undefined(played):
             return {}
-        found = {"best expert": _best.best_sequence(past, 0)}
+        found = {"best expert": find_sequence(played, 0)}
         for label, convex in _BLENDS.items():
-            if not _best.why_undefined(past, convex=convex):
-                found[label] = _best.best_blend(past, convex=convex)
-        label = f"best with {n_switches} switch{'es' * (n_switches != 1)}"
-        found[label] = _best.best_sequence(past, n_switches)
-        return {self._unlike_experts(label): oracle for label, oracle in found.items()}
+            if not why_undefined(played, convex=convex):
+                found[label] = find_blend(played, convex=convex)
+        if panel is None or ((np.diff(panel.steps) > 0).all() and not np.ptp(panel.series)):
+            label = f"best with {n_switches} switch{'es' * (n_switches != 1)}"
+            found[label] = find_sequence(played, n_switches)
+        return {played.unlike_experts(label): oracle for label, oracle in found.items()}
 
     def summary(self, *, n_switches: int = 5, oracles: bool = True) -> pd.DataFrame:
         """Score the aggregate beside the plain average, each expert and the oracles, in that order.
+
+        If an expert has the name of another row, that row's label is put in brackets. With sample
+        weights, the means and the regret are weighted, and the oracles minimise the weighted loss.
 
         Parameters
         ----------
@@ -208,40 +293,38 @@ class BacktestResult:
         Returns
         -------
         DataFrame
-            ``mean_loss`` covers the same rows for all, so it is the column to rank by: a sleeper is
-            charged as :mod:`skaggregate.oracles` describes. ``mean_loss_awake`` and ``regret`` (the
-            aggregate's total loss minus this one's) cover only its ``rounds_awake``. If an expert
-            has the name of another row, that row's label is put in brackets. If the estimator has a
-            `confidence`, ``contender`` says which experts are among its ``contenders_``. With
-            sample weights, the means and the regret are weighted, and the oracles minimise that.
+            ``mean_loss``
+                Over the same rows for all. On a row that an expert missed, it is charged as
+                :mod:`skaggregate.oracles` describes, which is only an estimate.
+            ``mean_loss_awake``, ``regret``, ``rounds_awake``
+                The mean loss on the rows that it forecast, the aggregate's total loss minus its own
+                on those rows, and their number.
+            ``contender``
+                If the estimator has a `confidence`, whether it is among the ``contenders_``.
+            ``relative_loss``
+                Its loss over the aggregate's, on the rows that it forecast. Rank by this if experts
+                joined late, left early or were seldom called.
+            ``called``
+                If the estimator has a `budget`, the share of the rows on which it was called.
 
         Examples
         --------
         >>> from skaggregate import OnlineExpertAggregator, backtest
         >>> forecasts, y = [[1.0, 3.0], [2.0, 4.0], [3.0, 1.0]], [1.0, 2.0, 2.0]
-        >>> backtest(OnlineExpertAggregator(), forecasts, y).summary(n_switches=1).round(2)
-                            mean_loss  mean_loss_awake  regret  rounds_awake
-        aggregate                0.57             0.57    0.00             3
-        plain average            0.67             0.67   -0.29             3
-        x0                       0.33             0.33    0.71             3
-        x1                       3.00             3.00   -7.29             3
-        best expert              0.33             0.33    0.71             3
-        best convex blend        0.22             0.22    1.04             3
-        best linear blend        0.01             0.01    1.69             3
-        best with 1 switch       0.33             0.33    0.71             3
+        >>> summary = backtest(OnlineExpertAggregator(), forecasts, y).summary(n_switches=1)
+        >>> summary[["mean_loss", "regret", "relative_loss"]].round(2)
+                            mean_loss  regret  relative_loss
+        aggregate                0.57    0.00           1.00
+        plain average            0.67   -0.29           1.17
+        x0                       0.33    0.71           0.58
+        x1                       3.00   -7.29           5.26
+        best expert              0.33    0.71           0.58
+        best convex blend        0.22    1.04           0.39
+        best linear blend        0.01    1.69           0.01
+        best with 1 switch       0.33    0.71           0.58
         """
-        past = self._hindsight
-        own = self._own_losses()
-        ours = next(iter(own.values()))
-        found = self.oracles(n_switches) if oracles else {}
-        tables = [tabulate(past, [label], losses[:, None], ours) for label, losses in own.items()]
-        tables.append(tabulate(past, past.names, past.losses, ours, charges=past.charges))
-        for label, best in found.items():
-            tables.append(tabulate(past, [label], best.losses[:, None], ours))
-        table = pd.concat(tables)
-        if self._contenders is not None:
-            table["contender"] = pd.Series(self._contenders, past.names, dtype="boolean")
-        reasons = {label: _best.why_undefined(past, convex=c) for label, c in _BLENDS.items()}
+        table = summaries.by_expert(self._played, self.oracles(n_switches) if oracles else {})
+        reasons = {label: why_undefined(self._played, convex=c) for label, c in _BLENDS.items()}
         table.attrs["undefined"] = {label: why for label, why in reasons.items() if why}
         return table
 
@@ -250,9 +333,10 @@ class BacktestResult:
     ) -> pd.DataFrame:
         """Say how far each column of :attr:`losses` lies above the reference, and how sure that is.
 
-        It is :func:`skaggregate.compare`, given what the backtest knows. A block, or all that a
-        combiner issued at one time, counts as one observation, as its rows may share their luck.
-        A delay, or horizons that overlap, widen the intervals for the same reason.
+        This is :func:`skaggregate.compare`, given what the result knows. Rows that were forecast
+        together may share their luck, so a block, a call to a service or all that a combiner issued
+        at one time counts as one observation. Late labels, or horizons that overlap, widen the
+        intervals for the same reason.
 
         Parameters
         ----------
@@ -282,17 +366,21 @@ class BacktestResult:
         plain average        0.08   0.06   0.10
         x1                   0.22   0.18   0.27
         """
-        table = self._comparison(reference, confidence, anytime=anytime)
-        warn_of_infinite_intervals(table)
-        return table
+        comparison = self._played.comparison()
+        return warn_if_infinite(comparison.table(reference, confidence, anytime=anytime))
 
     def report(self, path: str | os.PathLike[str] | None = None) -> str:
         """Say on one HTML page whether combining helped, and show the evidence.
 
-        The page leads with the verdict of :meth:`compare` for a single look. Then come the scores,
-        the loss and weights over time and, where they apply, the best and worst series, the
-        horizons and calibration. It holds its own pictures and no script, so it opens offline. It
-        needs matplotlib, which is the ``plot`` extra.
+        The page leads with the verdict of :meth:`compare` for a single look, and with the delay
+        that the verdict rests on. The scores follow, then the loss and the weights over time and,
+        where they apply, the best and worst series, the horizons and calibration. The page holds
+        its own pictures and no script, so it opens offline. It needs matplotlib, which is the
+        ``plot`` extra.
+
+        The scores of numbers are RMSE, MAE, WAPE and bias, which for quantile forecasts are those
+        of the 0.5 quantile. The scores of classes are accuracy, log loss and Brier, as scikit-learn
+        defines them.
 
         Parameters
         ----------
@@ -311,74 +399,226 @@ class BacktestResult:
         >>> "Combining does not help" in result.report()
         True
         """
-        from .._report.page import write_report  # it draws with `plot`, which imports this file
-
         return write_report(self, path)
 
-    def _comparison(self, reference: str, confidence: float, *, anytime: bool) -> pd.DataFrame:
-        return self._compare_by(partial(compare_losses, anytime=anytime), reference, confidence)
 
-    def _comparison_history(self, reference: str, confidence: float) -> pd.DataFrame:
-        return self._compare_by(comparison_history, reference, confidence)
-
-    def _compare_by(
-        self, method: Callable[..., pd.DataFrame], reference: str, confidence: float
-    ) -> pd.DataFrame:
-        if "_block_size" not in vars(self) and self._guarantee.obstacle:
-            _warn(
-                "This result was saved without its delay and block_size. If it had either, these "
-                "intervals are too narrow: run the backtest again."
-            )
-        steps = np.arange(len(self.weights)) // self._block_size
-        delay = math.ceil(self._delay / self._block_size)
-        bound = self._hindsight.scorer.bound
-        return method(
-            self.losses,
-            reference,
-            confidence,
-            bound,
-            steps=steps,
-            delay=delay,
-            weights=self._hindsight.sample_weight,
-            top_weight=declared_top_weight(bound, self._guarantee.loss_bound),
-        )
-
-    def _made(self) -> dict[str, Array]:
-        """Our predictions and the plain ones, by their labels."""
-        made = {"aggregate": self._issued, "plain average": self._hindsight.plain_average}
-        return {self._unlike_experts(label): values for label, values in made.items()}
-
-    def _own_losses(self) -> dict[str, Array]:
-        score = self._hindsight.score
-        return {label: score(values, f"the {label}") for label, values in self._made().items()}
-
-    def _over_time(self, values: pd.DataFrame, *, are_losses: bool) -> pd.DataFrame:
-        """Each row's losses or weights, as a history to draw."""
-        sample_weight = self._hindsight.sample_weight
-        if are_losses and sample_weight is not None:
-            return values.mul(sample_weight, axis=0)
-        return values
-
-    def _unlike_experts(self, label: str) -> str:
-        while label in self._hindsight.names:
-            label = f"({label})"
-        return label
+def _without_lone_output(values: Array) -> Array:
+    """A copy, without its last axis if there is only one output."""
+    return values[..., 0].copy() if values.shape[-1] == 1 else values.copy()
 
 
-def tabulate(
-    past: Hindsight, labels: list[str], losses: Array, ours: Array, charges: Array | None = None
-) -> pd.DataFrame:
-    """Rows of a summary, from (rows × labels) losses. With `charges`, the mean is of those."""
-    awake = ~np.isnan(losses)
-    mean_loss_awake = past.mean_over_rows(losses, awake)
-    mean_loss = mean_loss_awake
-    if charges is not None:
-        mean_loss = past.mean_over_rows(charges, ~np.isnan(ours[:, None]))
-    mean_regret = past.mean_over_rows(ours[:, None] - losses, awake)
-    columns = {
-        "mean_loss": mean_loss,
-        "mean_loss_awake": mean_loss_awake,
-        "regret": past.weighted(awake).sum(axis=0) * mean_regret,
-        "rounds_awake": awake.sum(axis=0),
+def _panel_record(
+    *,
+    names: list[str],
+    forecasts: Array,
+    predictions: Array,
+    quantiles: Array | None,
+    weights: pd.DataFrame,
+    y: Array,
+    sample_weight: Array,
+    loss: Any,
+    **panel: Any,
+) -> SavedForm:
+    """The saved form of a combiner's record. The other keywords are the fields of `Panel`."""
+    outcomes = np.where(sample_weight > 0, y, np.nan)[:, None]
+    if panel["level_places"] is not None:
+        outcomes = np.column_stack([outcomes, panel["levels"][panel["level_places"]]])
+    return {
+        "forecasts": forecasts[:, None],
+        "outcomes": outcomes,
+        "names": names,
+        "scorer": (loss, REGRESSION),
+        "sample_weight": unless_all_ones(sample_weight),
+        "issued": predictions[:, None],
+        "weights": weights,
+        "guarantee": {"obstacle": "the combiners have no regret theorem"},
+        "schedule": ("Panel", panel),
+        "quantiles": quantiles,
     }
-    return pd.DataFrame(columns, index=labels)
+
+
+def _panel_to_one_record(saved: SavedForm) -> SavedForm:
+    """Format 3 holds the fields of `Played`."""
+    served = {name: saved[name] for name in ("predictions", "quantiles", "weights")}
+    record = _panel_record(**served, **saved["_played"])
+    return {"estimator": saved["estimator"], "played": record, "keys": saved["_keys"]}
+
+
+class CombinerBacktestResult(BacktestResult):
+    """What :func:`backtest` returns for a combiner. Everything is in the order of X's rows.
+
+    A row whose outcome is NaN is predicted, but not scored. The plain median stands beside the
+    plain average in :attr:`losses`, in the summary and in comparisons.
+
+    Attributes
+    ----------
+    predictions : ndarray of shape (n_rows,)
+        As they were issued, and NaN where every expert was asleep.
+    quantiles : ndarray of shape (n_rows, n_levels) or None
+        For a :class:`ForecastCombiner` with `quantiles`, in their order.
+    weights : DataFrame of shape (n_rows, n_experts)
+        The convex weights behind each row's blend, before its correction. A sleeper has 0.
+    estimator : ForecastCombiner or QuantileCombiner
+        The clone, which has learned from every row and can carry on.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from skaggregate import ForecastCombiner, backtest
+    >>> table = pd.DataFrame({"shop": ["a", "b"] * 50, "low": 9.0, "fair": 10.0, "high": 14.0})
+    >>> result = backtest(ForecastCombiner(series="shop"), table, [9.0, 13.0] * 50)
+    >>> result.summary(by="series")[["plain_median_loss", "best_expert", "rounds"]]
+          plain_median_loss best_expert  rounds
+    shop
+    a                   1.0         low      50
+    b                   9.0        high      50
+    """
+
+    _UPGRADES = (with_defaults(_keys=None), _panel_to_one_record)
+
+    def __init__(
+        self, estimator: BaseEstimator, played: Any, keys: Frame | None, **old: Any
+    ) -> None:
+        if old:  # forwarder: combining.py's call, until it uses _from_panel
+            vars(self).update(vars(self._from_panel(estimator, keys, **old, **vars(played))))
+            return
+        super().__init__(estimator, played)
+        assert played.panel is not None
+        self.quantiles = None if played.quantiles is None else played.quantiles.copy()
+        self._panel = played.panel
+        self._keys = keys  # X's key columns in X's kind of frame; None if it has none
+
+    @classmethod
+    def _from_panel(cls, estimator: BaseEstimator, key_columns: Frame | None, **rows: Any) -> Self:
+        """From the keywords of `_panel_record`, with rows in the order of X. It keeps the arrays.
+
+        `loss` is None if each row has a level of its own.
+        """
+        result = cls.__new__(cls)
+        result._load({"estimator": estimator, "played": _panel_record(**rows), "keys": key_columns})
+        return result
+
+    def _dump(self) -> SavedForm:
+        return super()._dump() | {"keys": self._keys}
+
+    def to_frame(self) -> Any:
+        """Return the keys, ``y`` and the columns that ``update`` gives, in X's kind of frame.
+
+        utilsforecast evaluates and plots it as it is.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from skaggregate import ForecastCombiner, backtest
+        >>> table = pd.DataFrame({"shop": ["a", "b"], "low": 9.0, "high": 11.0})
+        >>> backtest(ForecastCombiner(series="shop"), table, [9.0, 13.0]).to_frame()
+          shop     y  combined
+        0    a   9.0      10.0
+        1    b  13.0      10.0
+        """
+        settings = self.estimator._started().settings
+        keys = self._keys
+        if keys is None:
+            keys = pd.DataFrame(_key_columns(self._panel, settings.level), self.weights.index)
+        combined = name_columns(self.predictions, self.quantiles, list(settings.quantiles))
+        return beside_keys(keys, {"y": self._played.y[:, 0]} | combined)
+
+    def for_series(self, series: Hashable | list[Hashable]) -> Self:
+        """Return the part of this result that covers some of the series.
+
+        Its summary and plots are theirs alone, and its `estimator` is still the whole one.
+
+        Parameters
+        ----------
+        series : key, or list of keys
+            A key is a tuple if several columns name the series.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from skaggregate import ForecastCombiner, backtest
+        >>> table = pd.DataFrame({"shop": ["a", "b"] * 50, "low": 9.0, "high": 11.0})
+        >>> backtest(ForecastCombiner(series="shop"), table, [9.0, 13.0] * 50).for_series("b")
+        <CombinerBacktestResult of 50 rows and 2 experts>
+        """
+        played = self._played
+        panel = self._panel
+        if panel.keys is None:
+            raise ValueError("There are no series to choose from, as series=None.")
+        present = {panel.keys[place]: place for place in np.unique(panel.series).tolist()}
+        chosen = choose_series(series, present, panel.keys.nlevels)
+        if not chosen:
+            raise ValueError("for_series needs at least 1 series, got none.")
+        rows = np.isin(panel.series, [present[key] for key in chosen])
+        by_row = "forecasts", "outcomes", "sample_weight", "issued", "weights", "quantiles"
+        parts: Any = {name: rows_of(getattr(played, name), rows) for name in by_row}
+        keys = None if self._keys is None else take_rows(self._keys, np.flatnonzero(rows))
+        return type(self)(self.estimator, replace(played, schedule=panel.take(rows), **parts), keys)
+
+    def summary(
+        self,
+        by: Literal["expert", "series", "horizon", "level"] = "expert",
+        *,
+        n_switches: int = 5,
+        oracles: bool = False,
+    ) -> pd.DataFrame:
+        """Score what was issued.
+
+        Parameters
+        ----------
+        by : {"expert", "series", "horizon", "level"}, default="expert"
+            What a row of the summary stands for.
+        n_switches, oracles
+            As in :meth:`BacktestResult.summary`, but the oracles are solved only if asked for.
+
+        Returns
+        -------
+        DataFrame
+            By expert: the aggregate, the plain average, the plain median and each expert, with the
+            columns of :meth:`BacktestResult.summary`. ``regret`` is negative where we did better.
+            ``ratio`` is the loss over the plain median's on the same rows: the geometric mean over
+            the series, so that each counts once whatever its units.
+
+            By series or horizon: our ``mean_loss``, the ``plain_median_loss``, their ``ratio``, the
+            ``best_expert`` in hindsight with its loss, and the ``rounds`` scored.
+
+            With quantiles, these also have the ``pinball_loss`` over all levels, and the share of
+            outcomes inside up to three central intervals, such as ``coverage_80``.
+
+            By level: the ``pinball_loss``, and the share of outcomes ``below`` the quantile and at
+            or below it (``coverage``). The level should lie between these two.
+
+        Examples
+        --------
+        >>> from skaggregate import ForecastCombiner, backtest
+        >>> result = backtest(ForecastCombiner(), [[9.0, 10.0, 14.0]] * 50, [9.0] * 50)
+        >>> result.summary().loc["plain median":, ["mean_loss", "ratio"]]
+                      mean_loss  ratio
+        plain median        1.0    1.0
+        x0                  0.0    0.0
+        x1                  1.0    1.0
+        x2                 25.0   25.0
+        """
+        check_choice("by", by, ("expert", "series", "horizon", "level"))
+        if (oracles and by != "expert") or (n_switches != 5 and not oracles):
+            _warn("oracles has no effect unless by='expert', and n_switches none without oracles.")
+        if by == "series":
+            return summaries.by_series(self._played, self._panel)
+        if by == "horizon":
+            return summaries.by_horizon(self._played, self._panel)
+        if by == "level":
+            return summaries.Quantiles.of(self._played, self._panel).by_level()
+        return super().summary(n_switches=n_switches, oracles=oracles)
+
+
+def _key_columns(panel: Panel, level: Hashable) -> dict[Hashable, Any]:
+    """The series, time and level of each row, for a result that was saved without X's own."""
+    columns = {}
+    if panel.keys is not None:
+        keys = panel.keys[panel.series]
+        columns = {name: keys.get_level_values(i) for i, name in enumerate(keys.names)}
+    if panel.times is not None:
+        columns[panel.times.name] = panel.times[panel.steps]
+    if panel.level_places is not None:
+        columns[level] = panel.levels[panel.level_places]
+    return columns

@@ -1,52 +1,219 @@
-"""The evidence under the scores: by time, by series, by horizon, and calibration.
+"""The evidence under the verdict: the scores, then by time, series and horizon, and calibration.
 
-A section that does not apply to a backtest is empty.
+A section that does not apply to a result is empty.
 """
 
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
-from .._backtest.calibration import group_means
-from .._backtest.combiner_result import CombinerBacktestResult
-from .._backtest.result import BacktestResult
-from .._input.tasks import CLASSIFICATION
-from ..losses import Pinball
+from .. import losses
+from .._engine.jit import Array
+from .._input.table import rows_of
+from .._played import Live, Panel, PanelResult, Played, Result, summaries
+from .._scores import mean_rows, ratio
 from ..plot import CalibrationDisplay, LossDisplay, SeriesDisplay, WeightsDisplay
-from .figures import figure, side_by_side
-from .markup import MISSING, Html, join, name_of, note, number, percent, row, section, table, tag
+from .markup import (
+    MISSING,
+    Html,
+    counted,
+    figure,
+    join,
+    name_of,
+    note,
+    number,
+    percent,
+    row,
+    section,
+    side_by_side,
+    table,
+    tag,
+)
+from .verdict import loss_name
 
+_MOST_SHOWN = 8
+_MOST_LISTED = 500
 _MOST_EXPERTS_DRAWN = 7
 _N_EXTREMES = 5
 _MOST_HORIZONS = 24
 _N_BINS = 10
 _ROWS_PER_BIN = 30
 _NOTHING = Html()
+_FORMATS: dict[str, Callable[[float], str]] = {
+    "WAPE": percent,
+    "Accuracy": percent,
+    "Called": percent,
+    "Rows": "{:,.0f}".format,
+}
+# A familiar score is left out where it would repeat the loss that was learned.
+_SAME_AS_LOSS = {losses.Brier: "Brier", losses.AbsoluteError: "MAE"}
 
 
-def over_time(result: BacktestResult, loss: str) -> Html:
+def scores(played: Played, summary: pd.DataFrame, estimator: str) -> Html:
+    """The aggregate and the plain forecasts, then the experts from the best down."""
+    own = list(played.own_losses)
+    # One that never forecast is charged the others' loss, and would seem to rank among them.
+    learned = rank = summary["mean_loss"].where(summary["rounds_awake"] > 0)
+    if played.called is not None:  # most of a model's mean loss would be filled in
+        learned = summary["mean_loss_awake"]
+        rank = -summary["called"]
+    ranked = rank[played.names].sort_values(kind="stable").index.tolist()
+    values = _familiar_scores(played, own + ranked[:_MOST_LISTED])
+    values.insert(0, f"Mean {loss_name(played)} (learned)", learned)
+    if summary["rounds_awake"].nunique() > 1:
+        if isinstance(played.schedule, Live) or played.called is not None:  # models come and go
+            values["Relative loss"] = summary["relative_loss"]
+        values["Rows"] = summary["rounds_awake"]
+    if played.called is not None:
+        values["Called"] = summary["called"]
+    leaders = _leaders(played, values)
+
+    kinds = dict.fromkeys(own, "plain") | {own[0]: "aggregate"}
+    rows = []
+    for label, found in values.iterrows():
+        cells = []
+        for column, value in found.items():
+            text = _FORMATS.get(column, number)(value)
+            cells.append(tag("strong", text) if value == leaders.get(column) else text)
+        mark = tag("span", "shadow", class_="mark") if label in played.shadows else _NOTHING
+        rows.append(row(join(name_of(label), mark), cells, class_=kinds.get(label, "expert")))
+
+    headings = ["Forecast", *values.columns]
+    n_shown = len(own) + _MOST_SHOWN
+    if len(rows) <= n_shown + 2:  # not worth folding away
+        n_shown = len(rows)
+    parts = [tag("p", _extent(played, estimator)), table(headings, rows[:n_shown])]
+    if rest := rows[n_shown:]:
+        title = f"The next {counted(len(rest), 'model')}"
+        parts.append(tag("details", tag("summary", title), table(headings, rest)))
+    return section("Scores", *parts, note(*_explanations(played, values)))
+
+
+def _extent(played: Played, estimator: str) -> str:
+    kind = "Live results" if isinstance(played.schedule, Live) else "A backtest"
+    models = counted(played.is_model.sum(), "model")
+    if played.shadows:
+        models += f" and {counted(len(played.shadows), 'shadow')}"
+    rows = counted(played.scored.sum(), "row")
+    if panel := played.panel:
+        if panel.keys is not None:
+            rows += f" of {counted(len(np.unique(panel.series[played.scored])), 'series')}"
+        rows += f", forecast at {counted(len(np.unique(panel.steps[played.scored])), 'time')}"
+    words = f"{kind} of {estimator} with {models}, on {rows}."
+    if n_left_out := (~played.scored).sum():
+        words += (
+            f" Not scored, for want of a label, forecast or weight: {counted(n_left_out, 'row')}."
+        )
+    return words
+
+
+def _familiar_scores(played: Played, labels: list[str]) -> pd.DataFrame:
+    """A row for each label, over the rows that it forecast. Of quantiles, the median is scored."""
+    given = played.own_forecasts | dict(
+        zip(played.names, played.forecasts.transpose(2, 0, 1), strict=True)
+    )
+    score = _scores_of_numbers if played.classes is None else _scores_of_classes
+    usable = played.scored
+    if played.has_levels:
+        usable = usable & np.isclose(played.outcomes[:, 1], 0.5)
+    found = {}
+    for label in labels:
+        rows = usable & np.isfinite(given[label]).all(axis=1)
+        if rows.any():
+            found[label] = score(
+                played.y[rows], given[label][rows], rows_of(played.sample_weight, rows)
+            )
+    values = pd.DataFrame.from_dict(found, orient="index").reindex(labels)
+    return values.drop(columns=_SAME_AS_LOSS.get(type(played.scorer.loss), []), errors="ignore")
+
+
+def _scores_of_numbers(y: Array, predictions: Array, weights: Array | None) -> dict[str, Any]:
+    """Several outputs are scored together, each value as an outcome."""
+    with np.errstate(over="ignore"):
+        errors = predictions - y
+        terms = errors**2, np.abs(errors), np.abs(y), errors
+        mse, mae, size, bias = (mean_rows(term, weights).mean() for term in terms)
+    return {"RMSE": np.sqrt(mse), "MAE": mae, "WAPE": ratio(mae, size), "Bias": bias}
+
+
+def _scores_of_classes(y: Array, probabilities: Array, weights: Array | None) -> dict[str, Any]:
+    """As scikit-learn defines them. Its functions differ between the versions that we support."""
+    is_true = y == np.arange(probabilities.shape[1])
+    squares = ((probabilities - is_true) ** 2).sum(axis=1)
+    terms = {
+        "Accuracy": probabilities.argmax(axis=1) == y[:, 0],
+        "Log loss": -np.log(probabilities[is_true].clip(np.finfo(float).eps, 1)),
+        "Brier": squares if probabilities.shape[1] > 2 else squares / 2,
+    }
+    return {name: mean_rows(term, weights) for name, term in terms.items()}
+
+
+def _leaders(played: Played, values: pd.DataFrame) -> pd.Series:
+    """The best value of each score that covers the same rows for all."""
+    if played.called is not None:
+        return pd.Series()
+    if "Rows" in values:
+        return values.iloc[:, :1].min()
+    leaders = values.drop(columns="Bias", errors="ignore").min()
+    if "Accuracy" in values:
+        leaders["Accuracy"] = values["Accuracy"].max()
+    return leaders
+
+
+def _explanations(played: Played, values: pd.DataFrame) -> Iterator[str]:
+    yield "The aggregate is the combination. "
+    if played.called is None:
+        yield "Bold marks the best. "
+    if played.stack is not None:
+        yield "The stack is learned from the models, and is not one of them. "
+    if played.shadows:
+        yield "A shadow is scored, but has no weight and is not in the plain average. "
+    if "WAPE" in values:
+        yield "WAPE is the total absolute error over the total absolute outcome. "
+        yield "Bias is the mean of forecast minus outcome. "
+        if played.has_levels:
+            yield "RMSE, MAE, WAPE and bias are those of the 0.5 quantile. "
+    if "Brier" in values and played.issued.shape[1] > 2:
+        yield "Brier is summed over the classes. "
+    if isinstance(loss := played.scorer.loss, losses.LogLoss):
+        yield f"The learned log loss counts no probability as under {loss.floor:g}. "
+    if played.called is not None:
+        yield "Each model is scored on the rows on which it was called, which may be easier. "
+        yield "The plain average is that of the models called on each row. "
+    elif "Rows" in values:
+        yield "A model that missed rows is scored on the rest, which may be easier. "
+        yield "Its learned loss covers all rows, with an estimate for those that it missed. "
+    if "Relative loss" in values:
+        yield "Relative loss is a model's loss over the aggregate's, on the same rows. "
+    if played.sample_weight is not None:
+        yield "All scores use the sample weights."
+
+
+def over_time(result: Result) -> Html:
+    played = result._played
+
     def draw_losses(ax: Any) -> None:
         LossDisplay.from_backtest(result, kind="excess", max_experts=_MOST_EXPERTS_DRAWN, ax=ax)
         ax.set_ylabel("Total loss above the aggregate's")
 
-    losses = figure(
-        draw_losses,
-        title="Loss",
-        caption=f"Running {loss}, minus the aggregate's. A line that climbs is losing to it.",
+    caption = (
+        f"Running {loss_name(played)}, minus the aggregate's. A line that climbs is losing to it."
     )
+    if played.charges is not played.losses:
+        caption += " On the rows that a model missed, its line is an estimate."
     weights = figure(
         lambda ax: WeightsDisplay.from_backtest(result, max_experts=_MOST_EXPERTS_DRAWN, ax=ax),
         title="Weights",
         caption="How much the aggregate leaned on each model, as it learned from the outcomes.",
     )
-    return section("Over time", side_by_side(losses, weights))
+    excess = figure(draw_losses, title="Loss", caption=caption)
+    return section("Over time", side_by_side(excess, weights))
 
 
-def by_series(result: BacktestResult, summary: pd.DataFrame) -> Html:
-    if not isinstance(result, CombinerBacktestResult) or result._played.keys is None:
-        return _NOTHING
-    scores = result.summary(by="series")
+def by_series(played: Played, panel: Panel, summary: pd.DataFrame) -> Html:
+    scores = summaries.by_series(played, panel)
     scores = scores[scores["rounds"] > 0]
     if len(scores) < 2:
         return _NOTHING
@@ -84,10 +251,10 @@ def by_series(result: BacktestResult, summary: pd.DataFrame) -> Html:
     )
 
 
-def by_horizon(result: BacktestResult) -> Html:
-    if not isinstance(result, CombinerBacktestResult) or result._played.horizons is None:
+def by_horizon(played: Played, panel: Panel) -> Html:
+    if panel.horizons is None:
         return _NOTHING
-    scores = result.summary(by="horizon")
+    scores = summaries.by_horizon(played, panel)
     remark = _NOTHING
     if len(scores) > _MOST_HORIZONS:
         remark = note(f"These are {_MOST_HORIZONS} of {len(scores):,} horizons, evenly spread.")
@@ -95,14 +262,14 @@ def by_horizon(result: BacktestResult) -> Html:
     return section("By horizon", _breakdown("Horizon", scores), remark)
 
 
-def calibration(result: BacktestResult, summary: pd.DataFrame) -> Html:
-    past = result._hindsight
-    if isinstance(result, CombinerBacktestResult) and len(result._played.levels):
-        return _coverage(result, summary)
-    if past.scorer.task == CLASSIFICATION:
-        return _reliability(result)
-    if isinstance(past.scorer.loss, Pinball):
-        return _one_quantile(result, level=past.scorer.loss.quantile)
+def calibration(result: Result, summary: pd.DataFrame) -> Html:
+    played = result._played
+    if played.panel and len(played.panel.levels):
+        return _coverage(cast(PanelResult, result), summary)
+    if played.classes is not None:
+        return _reliability(played, played.classes)
+    if isinstance(played.scorer.loss, losses.Pinball):
+        return _one_quantile(played, level=played.scorer.loss.quantile)
     return _NOTHING
 
 
@@ -116,9 +283,9 @@ def _breakdown(heading: str, scores: pd.DataFrame) -> Html:
     """A table of a summary by series or by horizon."""
     coverages = _coverage_columns(scores)
     rows = []
-    for (key, found), ratio in zip(scores.iterrows(), _ratios(scores), strict=True):
+    for (key, found), relative in zip(scores.iterrows(), _ratios(scores), strict=True):
         cells = [
-            _change(ratio),
+            _change(relative),
             number(found["mean_loss"]),
             number(found["plain_median_loss"]),
             number(found["best_expert_loss"]),
@@ -160,8 +327,8 @@ def _coverage_columns(scores: pd.DataFrame) -> dict[str, str]:
     }
 
 
-def _coverage(result: CombinerBacktestResult, summary: pd.DataFrame) -> Html:
-    scores = summary.drop(index=result._hindsight.names).dropna(subset="pinball_loss")
+def _coverage(result: PanelResult, summary: pd.DataFrame) -> Html:
+    scores = summary.drop(index=result._played.names).dropna(subset="pinball_loss")
     rows = [
         row(name, map(percent, scores[column]))
         for column, name in _coverage_columns(scores).items()
@@ -184,26 +351,24 @@ def _coverage(result: CombinerBacktestResult, summary: pd.DataFrame) -> Html:
     return section("Coverage", side_by_side(tag("div", shares), levels))
 
 
-def _reliability(result: BacktestResult) -> Html:
+def _reliability(played: Played, classes: np.ndarray) -> Html:
     """Of the second of two classes, or of the likeliest of more."""
-    past = result._hindsight
-    assert result.probabilities is not None
-    rows = past.scored & ~np.isnan(result.probabilities).any(axis=1)
-    probabilities = result.probabilities[rows]
-    weights = past.weighted(np.ones(len(rows)))[rows]
+    rows = ~np.isnan(played.served)
+    probabilities = played.issued[rows]
+    weights = rows_of(played.sample_weight, rows)
     chosen = probabilities.argmax(axis=1)
     what = join("its likeliest class")
     if probabilities.shape[1] == 2:
         chosen = np.ones_like(chosen)
-        what = join("the class ", tag("strong", name_of(result.estimator.classes_[1])))
+        what = join("the class ", tag("strong", name_of(classes[1])))
     stated = probabilities[np.arange(len(chosen)), chosen]
-    came_true = past.outcomes[rows, 0] == chosen
+    came_true = played.y[rows, 0] == chosen
 
     # scikit-learn's calibration_curve takes no sample weights.
     n_bins = min(_N_BINS, max(len(stated) // _ROWS_PER_BIN, 1))
     edges = np.quantile(stated, np.linspace(0, 1, n_bins + 1)[1:-1])
     bins = np.unique(np.searchsorted(edges, stated), return_inverse=True)[1]
-    means = group_means(np.column_stack([stated, came_true]), weights, bins, bins.max() + 1)
+    means = mean_rows(np.column_stack([stated, came_true]), weights, bins)
     gap = np.average(np.abs(means[:, 0] - means[:, 1]), weights=np.bincount(bins, weights))
 
     def draw_bins(ax: Any) -> None:
@@ -231,11 +396,9 @@ def _reliability(result: BacktestResult) -> Html:
     return section("Calibration", explanation, side_by_side(listing, curve))
 
 
-def _one_quantile(result: BacktestResult, level: float) -> Html:
-    past = result._hindsight
-    issued = next(iter(result._made().values())).reshape(past.outcomes.shape)
-    covered = (past.outcomes <= issued).mean(axis=1)
-    share = float(past.mean_over_rows(covered, past.scored))
+def _one_quantile(played: Played, level: float) -> Html:
+    covered = np.where(played.scored, (played.y <= played.issued).mean(axis=1), np.nan)
+    share = float(mean_rows(covered, played.sample_weight))
     words = (
         f"The aggregate forecasts the {level:g} quantile. {percent(share)} of the outcomes were "
         f"at or below it, where {percent(level)} should be."

@@ -1,4 +1,4 @@
-"""Whether combining helped: against the best single model, and against the plain forecasts."""
+"""The top of the page: whether combining helped, and what that verdict rests on."""
 
 import math
 from dataclasses import dataclass
@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from .. import losses
-from .._backtest.combiner_result import CombinerBacktestResult
-from .._backtest.result import BacktestResult
-from .markup import Html, counted, join, name_of, note, number, percent, tag
+from .._played import Live, Panel, Played, Replay
+from .markup import Html, counted, duration, join, name_of, note, number, percent, tag
 
 CONFIDENCE = 0.95
 _TIE_TOLERANCE = 1e-9
 _MOST_OF_THE_LOSS = 0.7
+_IF_LATER = "If yours will come later, backtest again: the verdict can change."
 _LOSS_NAMES = {
     losses.SquaredError: "squared error",
     losses.AbsoluteError: "absolute error",
@@ -51,6 +51,12 @@ class Gain:
         return (self.lower > 0 or self.upper < 0) and not self.is_tie
 
     @property
+    def is_ruled_out(self) -> bool:
+        """Whether the evidence excludes a gain, which is more than failing to show one."""
+        is_unbeatable = self.rival_loss == 0 and not self.is_better
+        return is_unbeatable or self.upper <= _TIE_TOLERANCE * abs(self.rival_loss)
+
+    @property
     def is_tested(self) -> bool:
         return math.isfinite(self.upper - self.lower)
 
@@ -75,51 +81,53 @@ class Gain:
         return "too little data to rule out luck"
 
 
-def loss_name(result: BacktestResult) -> str:
-    if isinstance(result, CombinerBacktestResult) and result._played.level_places is not None:
-        return _LOSS_NAMES[losses.Pinball]
-    return _LOSS_NAMES.get(type(result._hindsight.scorer.loss), "custom loss")
+def loss_name(played: Played) -> str:
+    kind = losses.Pinball if played.has_levels else type(played.scorer.loss)
+    return _LOSS_NAMES.get(kind, "custom loss")
 
 
-def measure_gains(result: BacktestResult, mean_losses: pd.Series) -> list[Gain]:
-    """`mean_losses` is that column of the summary, which is fair to those who never sleep."""
-    past = result._hindsight
-    own_losses = result._own_losses()
-    aggregate, *plain = own_losses
-    comparison = result._comparison(aggregate, CONFIDENCE, anytime=False)
+def measure_gains(played: Played, summary: pd.DataFrame) -> list[Gain]:
+    """Against the best model, and then against each plain forecast."""
+    aggregate, *plain = played.own_losses
+    comparison = played.comparison().table(aggregate, CONFIDENCE, anytime=False)
 
-    def gain(label: str, theirs: np.ndarray, rival: str, model: str | None) -> Gain:
-        shared = ~np.isnan(theirs) & ~np.isnan(own_losses[aggregate])
-        return Gain(
-            rival=rival,
-            model=model,
-            rival_loss=float(past.mean_over_rows(theirs, shared)),
-            mean=comparison.at[label, "difference"],
-            lower=comparison.at[label, "lower"],
-            upper=comparison.at[label, "upper"],
-            n_rows=int(shared.sum()),
-        )
+    def gain(label: str, rival: str, model: str | None) -> Gain:
+        rival_loss, n_rows = summary.loc[label, ["mean_loss_awake", "rounds_awake"]]
+        mean, lower, upper = comparison.loc[label]
+        return Gain(rival, model, rival_loss, mean, lower, upper, int(n_rows))
 
-    models = np.array(past.names, dtype=object)[past.models][past.ever_awake[past.models]]
-    best = mean_losses[models].idxmin()
-    gains = [gain(best, past.losses[:, past.names.index(best)], "the best single model", best)]
-    for label in plain:
-        gains.append(gain(label, own_losses[label], f"the {label.strip('()')}", None))
-    return gains
+    # This column is fair to the models that never sleep.
+    best = summary.loc[played.names, "mean_loss"][played.is_model & played.candidates].idxmin()
+    of_whom = "" if played.called is None else " of the models called"
+    gains = [gain(label, f"the {label.strip('()')}{of_whom}", None) for label in plain]
+    return [gain(best, "the best single model", best), *gains]
 
 
 def headline(gains: list[Gain]) -> str:
     best, *plain = gains
-    if not all(gain.is_better for gain in plain):
+    if any(gain.is_ruled_out for gain in plain):
         return "Combining does not help here"
-    if not best.is_better:
+    if best.is_ruled_out:
         return "Combining does not help over the best model"
-    if all(gain.is_clear for gain in gains):
-        return "Combining helps"
-    return "Combining may help"
+    if all(gain.is_better for gain in gains):
+        return "Combining helps" if all(gain.is_clear for gain in gains) else "Combining may help"
+    if all(gain.is_better and gain.is_clear for gain in plain):
+        return "Against the best model, the evidence is inconclusive"
+    return "The evidence is inconclusive"
 
 
-def lead_sentence(gains: list[Gain], loss: str) -> Html:
+def opening(played: Played, gains: list[Gain]) -> Html:
+    return tag(
+        "header",
+        tag("h1", headline(gains)),
+        tag("p", _lead_sentence(gains, loss_name(played)), class_="lead"),
+        tag("div", *map(_card, gains), class_="cards"),
+        tag("p", *_timing(played), class_="timing"),
+        note(*_caveats(played, gains)),
+    )
+
+
+def _lead_sentence(gains: list[Gain], loss: str) -> Html:
     all_clear = all(gain.is_clear for gain in gains)
     clauses = []
     for gain in gains:
@@ -135,10 +143,6 @@ def lead_sentence(gains: list[Gain], loss: str) -> Html:
     listed = [join(clause, ", ") for clause in first]
     ending = ". Each of these differences is more than luck." if all_clear else "."
     return join(f"In {loss}, the combination is ", *listed, "and ", last, ending)
-
-
-def cards(gains: list[Gain]) -> Html:
-    return tag("div", *map(_card, gains), class_="cards")
 
 
 def _card(gain: Gain) -> Html:
@@ -163,23 +167,59 @@ def _card(gain: Gain) -> Html:
     )
 
 
-def caveats(result: BacktestResult, gains: list[Gain]) -> Html:
+def _timing(played: Played) -> tuple[str, str]:
+    """When the labels came, which can decide the verdict."""
+    match played.schedule:
+        case Replay(delay, block_size):
+            late = f"{counted(delay, 'row')} late" if delay else "at once"
+            together = f"{block_size:,} at a time" if block_size > 1 else "one at a time"
+            title = f"Assumed: delay={delay}, block_size={block_size}."
+            words = f"Rows were predicted {together}, and each label arrived {late}. {_IF_LATER}"
+        case Panel(delay=delay):
+            title = f"Assumed: a delay of {counted(delay, 'step')}."
+            late = f"up to {counted(delay, 'more step')} late" if delay else "before the next step"
+            words = (
+                "The rows of each time were predicted together as one step, and their outcomes "
+                f"arrived {late}. {_IF_LATER}"
+            )
+        case Live(typical_lateness=typical, longest_lateness=longest, n_awaited=n_awaited):
+            first, last = played.weights.index.min(), played.weights.index.max()
+            title = f"Live results, from {first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M %Z}"
+            title = title.strip() + "."
+            words = (
+                f"Labels typically arrived {duration(typical.total_seconds())} after the "
+                f"prediction, and at most {duration(longest.total_seconds())} after it. "
+                f"Still awaited: {counted(n_awaited, 'label')}."
+            )
+        case _:
+            title = "The delay and block size are unknown."
+            words = "This result was saved without them."
+    return tag("strong", title), f" {words}"
+
+
+def _caveats(played: Played, gains: list[Gain]) -> list[str]:
     best, *plain = gains
-    parts: list[str] = ["The best single model is picked in hindsight, which flatters it. "]
-    if best.n_rows < result._hindsight.scored.sum():
+    parts = ["The best single model is picked in hindsight, which flatters it. "]
+    if best.n_rows < played.scored.sum():
         parts.append(f"It is compared on the {counted(best.n_rows, 'row')} that it forecast. ")
     if not best.is_better and all(gain.is_better for gain in plain):
         parts.append("If you could not have picked it in advance, combining may still serve you. ")
-    if isinstance(result, CombinerBacktestResult):
-        parts.append(_dominant_series(result))
-    return note(*parts)
+    if played.called is not None:
+        parts.append(
+            "Under a budget, the aggregator chose which models to call. How the others would have "
+            "done on those rows is unknown, and so is the plain average of all the models. "
+        )
+    if played.shadows:
+        parts.append("Shadows are left out of this verdict. ")
+    if played.panel:
+        parts.append(_dominant_series(played, played.panel))
+    return parts
 
 
-def _dominant_series(result: CombinerBacktestResult) -> str:
+def _dominant_series(played: Played, panel: Panel) -> str:
     """Says so if a tenth of the series decide the verdict."""
-    ours = np.nan_to_num(result._hindsight.weighted(next(iter(result._own_losses().values()))))
-    series = np.unique(result._played.series, return_inverse=True)[1]
-    totals = np.sort(np.bincount(series, ours))
+    series = np.unique(panel.series, return_inverse=True)[1]
+    totals = np.sort(np.bincount(series, np.nan_to_num(played.weighted(played.served))))
     n_largest = math.ceil(len(totals) / 10)
     if len(totals) < 3 or totals[-n_largest:].sum() <= _MOST_OF_THE_LOSS * totals.sum():
         return ""

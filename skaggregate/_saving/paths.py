@@ -11,7 +11,7 @@ _PACKAGE = "skaggregate"
 # A module that released pickles name, and the module that holds its classes now.
 _MOVED = {
     "_backtest_result": "_backtest.result",
-    "_guarantee": "_backtest.guarantee",
+    "_guarantee": "_played",
     "_hindsight": "oracles._hindsight",
     "_oracles": "oracles._best",
     "_play": "_game.play",

@@ -10,8 +10,7 @@ wakes is never chosen.
 """
 
 from .._saving.paths import publish as _publish
-from ._best import OracleResult
-from ._functions import best_convex_blend, best_expert, best_linear_blend, best_sequence
+from ._best import OracleResult, best_convex_blend, best_expert, best_linear_blend, best_sequence
 
 __all__ = ["OracleResult", "best_convex_blend", "best_expert", "best_linear_blend", "best_sequence"]
 

@@ -1,25 +1,34 @@
-"""The best that could have been done on a finished stream."""
+"""The oracles: the best that could have been done on a finished stream."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from .._aggregator.batch import ask, inspect_first_batch, match_outcomes
+from .._aggregator.estimator import OnlineExpertAggregator
 from .._engine import loss_kernels as kinds
 from .._engine.jit import Array, compile_entry
+from .._game.notices import warn_of_infinite_forecasts
+from .._input.index import warn_if_y_is_reordered
+from .._input.outcomes import check_lengths, read_outcomes
+from .._input.parameters import check_count
 from .._input.tasks import CLASSIFICATION
-from .._saving import check_format, pack, unpack
+from .._saving import Saved, with_defaults
+from .._scores import mean_rows
+from .._types import Values
 from . import _blends
-from ._hindsight import Hindsight, mean_where
+from ._hindsight import Hindsight, mean_over_experts, put_to_sleep
 
+LossLike = Any
 _EXPERT = 0  # the two fields of a leg: a run of rows on which one expert is followed
 _FIRST_ROW = 1
-_FORMAT = 2  # format 1 had no number, and was not packed
 
 
 @dataclass(frozen=True, eq=False)
-class OracleResult:
+class OracleResult(Saved):
     """What each oracle returns.
 
     Attributes
@@ -45,13 +54,137 @@ class OracleResult:
     weights: pd.Series
     path: np.ndarray | None
 
-    def __getstate__(self) -> dict[str, Any]:
-        return pack(vars(self) | {"_format_version": _FORMAT})
+    _UPGRADES = (with_defaults(),)  # format 2 only began to pack its weights
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(unpack(state))
-        check_format("oracle's result", state.pop("_format_version", 1), _FORMAT)
-        vars(self).update(state)
+
+def best_expert(
+    forecasts: Values, y: Values, *, loss: LossLike = "auto", classes: ArrayLike | None = None
+) -> OracleResult:
+    """Find the one expert with the least loss. Any loss will do.
+
+    Parameters
+    ----------
+    forecasts : array-like of shape (n_rows, n_experts) or (n_rows, n_experts, n_outputs)
+        As :class:`~skaggregate.OnlineExpertAggregator` takes stored forecasts: values, the
+        probability of the second class, or with a last axis for the outputs or classes.
+    y : array-like of shape (n_rows,) or (n_rows, n_outputs)
+    loss : str, Loss or callable, default="auto"
+        As in the aggregator. The default is the squared error.
+    classes : array-like, default=None
+        All the labels, if y does not show them all.
+
+    Returns
+    -------
+    OracleResult
+
+    Examples
+    --------
+    >>> from skaggregate import oracles
+    >>> best = oracles.best_expert([[1.0, 4.0], [2.0, 4.0]], [2.0, 2.0])
+    >>> best.weights.idxmax(), best.mean_loss
+    ('x0', 0.5)
+    """
+    return find_sequence(read_hindsight(forecasts, y, loss, classes), 0)
+
+
+def best_convex_blend(
+    forecasts: Values, y: Values, *, loss: LossLike = "auto", classes: ArrayLike | None = None
+) -> OracleResult:
+    """Find the best fixed weights that are not negative and sum to 1.
+
+    The parameters are those of :func:`best_expert`. The log loss is minimised without its floor,
+    which is not convex, and then reported with it.
+
+    Returns
+    -------
+    OracleResult
+
+    Raises
+    ------
+    ValueError
+        For the zero-one loss, and for a loss of your own.
+
+    Examples
+    --------
+    >>> from skaggregate import oracles
+    >>> oracles.best_convex_blend([[0.0, 4.0], [1.0, 5.0]], [1.0, 2.0]).weights.round(6).tolist()
+    [0.75, 0.25]
+    """
+    return find_blend(read_hindsight(forecasts, y, loss, classes), convex=True)
+
+
+def best_linear_blend(forecasts: Values, y: Values, *, loss: LossLike = "auto") -> OracleResult:
+    """Find the best fixed weights of any sign and sum, with no intercept.
+
+    The parameters are those of :func:`best_expert`. With few rows for each expert it overfits, and
+    with no more rows than experts its loss is as a rule 0.
+
+    Returns
+    -------
+    OracleResult
+
+    Raises
+    ------
+    ValueError
+        For classification, where the blend need not be a probability, and for a loss of your own.
+
+    Examples
+    --------
+    >>> from skaggregate import oracles
+    >>> forecasts, y = [[1.0, 1.0], [2.0, 3.0], [3.0, 2.0]], [1.0, 1.0, 4.0]
+    >>> oracles.best_linear_blend(forecasts, y).weights.round(6).tolist()
+    [2.0, -1.0]
+    """
+    return find_blend(read_hindsight(forecasts, y, loss, None), convex=False)
+
+
+def best_sequence(
+    forecasts: Values,
+    y: Values,
+    n_switches: int,
+    *,
+    loss: LossLike = "auto",
+    classes: ArrayLike | None = None,
+) -> OracleResult:
+    """Find the best sequence of experts that changes expert at most `n_switches` times.
+
+    The other parameters are those of :func:`best_expert`, and any loss will do. Time grows as
+    rows × experts × switches, and memory as rows × switches.
+
+    Returns
+    -------
+    OracleResult
+
+    Examples
+    --------
+    >>> from skaggregate import oracles
+    >>> oracles.best_sequence([[0.0, 1.0]] * 5, [0, 0, 1, 1, 1], n_switches=1).path.tolist()
+    ['x0', 'x0', 'x1', 'x1', 'x1']
+    """
+    n_switches = check_count("n_switches", n_switches, least=0)
+    return find_sequence(read_hindsight(forecasts, y, loss, classes), n_switches)
+
+
+def read_hindsight(
+    forecasts: Values, y: Values, loss: LossLike, classes: ArrayLike | None
+) -> Hindsight:
+    """Through a stream, so that the same input means the same here as to the aggregator."""
+    stream = OnlineExpertAggregator(loss=loss)._current(forecasts)
+    stored, schema = ask(stream.settings, stream.schema, None, forecasts)
+    names = stream.game.names
+    scorer = stream.game.terms.scorer
+    assert scorer is not None
+    values = read_outcomes(y, scorer.task)
+    check_lengths("forecasts", stored.n_rows, values)
+    if not len(values):
+        raise ValueError("Found 0 sample(s), but an oracle needs at least 1.")
+    warn_if_y_is_reordered(forecasts, y, "forecasts")
+    outcomes, schema = match_outcomes(scorer.task, schema, stored, values, classes)
+    inspect_first_batch(stored, outcomes, y)
+    stacked = np.concatenate([block for _, block in stored.read(names, schema.classes)])
+    warn_of_infinite_forecasts(stacked, names)
+    put_to_sleep(stacked)
+    return Hindsight(stacked, outcomes, names, scorer)
 
 
 def why_undefined(past: Hindsight, *, convex: bool | None = None) -> str | None:
@@ -69,11 +202,11 @@ def why_undefined(past: Hindsight, *, convex: bool | None = None) -> str | None:
     return None
 
 
-def best_sequence(past: Hindsight, n_switches: int) -> OracleResult:
+def find_sequence(past: Hindsight, n_switches: int) -> OracleResult:
     if reason := why_undefined(past):
         raise ValueError(f"There is no best expert: {reason}.")
     charges = _without_absentees(past, past.weighted(past.charges))
-    candidates = np.flatnonzero(past.ever_awake)
+    candidates = np.flatnonzero(past.candidates)
     if n_switches:
         chosen = candidates[_cheapest_path(charges, n_switches)]
     else:
@@ -129,21 +262,22 @@ def _fill_table(losses: Array, totals: Array, entered: np.ndarray, last_legs: np
             last_legs[t, k, _FIRST_ROW] = entered[k, best]
 
 
-def best_blend(past: Hindsight, *, convex: bool) -> OracleResult:
+def find_blend(past: Hindsight, *, convex: bool) -> OracleResult:
     if reason := why_undefined(past, convex=convex):
         family = "convex" if convex else "linear"
         raise ValueError(f"There is no best {family} blend: {reason}.")
-    single = best_sequence(past, 0)  # which also refuses outcomes that the loss cannot score
+    single = find_sequence(past, 0)  # which also refuses outcomes that the loss cannot score
     forecasts = past.forecasts
     if not past.awake.all():
-        stand_in = mean_where(forecasts, past.stand_ins[:, None], axis=2)
+        stand_in = mean_over_experts(forecasts, past.stand_ins[:, None])
         forecasts = np.where(past.awake[:, None], forecasts, stand_in[:, :, None])
     weights = np.zeros(len(past.names))
-    weights[past.ever_awake] = _solve(past, _without_absentees(past, forecasts), convex)
+    weights[past.candidates] = _solve(past, _without_absentees(past, forecasts), convex)
+    only_best = single.weights.reindex(past.names, fill_value=0.0).to_numpy()
     # Rounding, or the floor of the log loss, can leave the solver just behind a single expert.
     candidates = [
         _result(past, past.score(_blend(forecasts, w), "the best blend"), w, path=None)
-        for w in (weights, single.weights.to_numpy())
+        for w in (weights, only_best)
     ]
     return min(candidates, key=lambda result: result.mean_loss)
 
@@ -183,11 +317,11 @@ def _solve(past: Hindsight, forecasts: Array, convex: bool) -> Array:
 
 
 def _without_absentees(past: Hindsight, values: Array) -> Array:
-    """Without the rows on which all sleep, and the experts that never wake."""
+    """Only the rows that are scored, and the experts that may be chosen."""
     if not past.scored.all():
         values = values[past.scored]
-    if not past.ever_awake.all():
-        values = values[..., past.ever_awake]
+    if not past.candidates.all():
+        values = values[..., past.candidates]
     return values
 
 
@@ -198,12 +332,6 @@ def _blend(forecasts: Array, weights: Array) -> Array:
 def _result(
     past: Hindsight, losses: Array, weights: Array, path: np.ndarray | None
 ) -> OracleResult:
-    sample_weight = past.sample_weight
-    if sample_weight is not None:
-        sample_weight = sample_weight[past.scored]
-    return OracleResult(
-        mean_loss=float(np.average(losses[past.scored], weights=sample_weight)),
-        losses=losses,
-        weights=pd.Series(weights, index=pd.Index(past.names, name="expert"), name="weight"),
-        path=path,
-    )
+    by_name = pd.Series(weights, index=pd.Index(past.names, name="expert"), name="weight")
+    mean_loss = float(mean_rows(losses, past.sample_weight))
+    return OracleResult(mean_loss, losses, by_name[past.in_play], path)

@@ -12,42 +12,46 @@ from .._engine.jit import Array
 from .._engine.outliers import OUTLIER_FACTOR
 from .._game.game import blocks
 from .._game.scoring import Scorer
-from .._input.weights import asleep_where_skipped
+from .._scores import mean_rows, ratio
 
 
 @dataclass(frozen=True)
 class Hindsight:
     forecasts: Array  # rows × outputs × experts; NaN in every output where asleep
-    outcomes: Array  # as the round loop reads them
+    outcomes: Array  # as the round loop reads them; NaN where the label never came
     names: list[str]
     scorer: Scorer
-    sample_weight: Array | None = None  # on a row of weight 0, everyone counts as asleep
-    has_stack: bool = False  # whether the last expert is the stack, and not one of the user's
-
-    @property
-    def models(self) -> slice:
-        """The experts that are the user's own."""
-        return slice(len(self.names) - self.has_stack)
+    sample_weight: Array | None = None
+    shadows: tuple[str, ...] = ()  # they are scored, and change no one else's figures
 
     @cached_property
-    def awake(self) -> np.ndarray:
-        return ~np.isnan(asleep_where_skipped(self.forecasts[:, 0], self.sample_weight))
+    def in_play(self) -> np.ndarray:
+        """A mask of the experts that are not shadows."""
+        return np.array([name not in self.shadows for name in self.names])
 
     @cached_property
     def scored(self) -> np.ndarray:
-        """The rows on which someone is awake. No other row counts, for anyone."""
-        return np.asarray(self.awake.any(axis=1))
+        """The rows that have a label, a weight and an expert awake. No other counts, for anyone."""
+        has_forecast = (~np.isnan(self.forecasts[:, 0]) & self.in_play).any(axis=1)
+        scored = has_forecast & ~np.isnan(self.outcomes).any(axis=1)
+        return scored if self.sample_weight is None else scored & (self.sample_weight > 0)
 
     @cached_property
-    def ever_awake(self) -> np.ndarray:
-        return np.asarray(self.awake.any(axis=0))
+    def awake(self) -> np.ndarray:
+        """(rows × experts): who forecast each scored row."""
+        return ~np.isnan(self.forecasts[:, 0]) & self.scored[:, None]
+
+    @cached_property
+    def candidates(self) -> np.ndarray:
+        """A mask of the experts that an oracle may choose."""
+        return self.awake.any(axis=0) & self.in_play
 
     @cached_property
     def losses(self) -> Array:
         """(rows × experts), NaN where asleep."""
         losses = np.empty(self.awake.shape)
-        counted = asleep_where_skipped(self.forecasts, self.sample_weight)
-        for rows in blocks(len(losses), self.forecasts[0].size):
+        counted = self._where_scored(self.forecasts)
+        for rows in blocks(len(losses), self.forecasts[:1].size):
             losses[rows] = self.scorer.score_experts(self.outcomes[rows], counted[rows], self.names)
         return losses
 
@@ -55,11 +59,12 @@ class Hindsight:
     def stand_ins(self) -> np.ndarray:
         """(rows × experts): who stands in for a sleeper. These are the experts awake, but for a
         broken one, which would otherwise spoil the total of every expert that ever sleeps."""
-        means = self.mean_over_rows(self.losses, self.awake)
-        typical = np.quantile(means[self.ever_awake], 0.5, method="higher")
+        means = mean_rows(self.losses, self.sample_weight)
+        typical = np.quantile(means[self.candidates], 0.5, method="higher")
         limit = OUTLIER_FACTOR * typical if typical > 0 else np.inf
-        sound = self.awake & (means <= limit)
-        return np.where(sound.any(axis=1, keepdims=True), sound, self.awake)
+        present = self.awake & self.in_play
+        sound = present & (means <= limit)
+        return np.where(sound.any(axis=1, keepdims=True), sound, present)
 
     @cached_property
     def charges(self) -> Array:
@@ -68,21 +73,14 @@ class Hindsight:
         It pays the mean loss of its stand-ins, plus the margin by which it trails that mean when it
         is awake itself. So it gains neither from missing hard rows nor from hiding among them.
         """
-        if self.awake.all() or not self.awake.any():
+        if (self.awake == self.scored[:, None]).all():
             return self.losses
-        mean = mean_where(self.losses, self.stand_ins, axis=1)[:, None]
-        shortfall = np.maximum(self.mean_over_rows(self.losses - mean, self.awake), 0.0)
+        mean = mean_over_experts(self.losses, self.stand_ins)[:, None]
+        shortfall = np.maximum(mean_rows(self.losses - mean, self.sample_weight), 0.0)
         return np.where(self.awake, self.losses, mean + shortfall)
 
-    @cached_property
-    def plain_average(self) -> Array:
-        """(rows × outputs): the mean forecast of the user's models that are awake."""
-        awake = self.awake[:, None, self.models]
-        return mean_where(self.forecasts[:, :, self.models], awake, axis=2)
-
     def score(self, predictions: Array, whose: str) -> Array:
-        counted = asleep_where_skipped(predictions, self.sample_weight)
-        return self.scorer.score(self.outcomes, counted, whose)
+        return self.scorer.score(self.outcomes, self._where_scored(predictions), whose)
 
     def weighted(self, values: np.ndarray) -> np.ndarray:
         """Each row of the values times its sample weight."""
@@ -90,10 +88,11 @@ class Hindsight:
             return values
         return (values.T * self.sample_weight).T
 
-    def mean_over_rows(self, values: Array, counted: np.ndarray) -> Array:
-        """The weighted mean of the counted values, and NaN where there are none."""
-        mass = self.weighted(counted).sum(axis=0)
-        return self.weighted(values).sum(axis=0, where=counted) / np.where(mass > 0, mass, np.nan)
+    def _where_scored(self, values: Array) -> Array:
+        """With NaN on the other rows, so that no loss is ever computed for them."""
+        if self.scored.all():
+            return values
+        return np.where(self.scored, values.T, np.nan).T
 
 
 def put_to_sleep(forecasts: Array) -> None:
@@ -101,7 +100,6 @@ def put_to_sleep(forecasts: Array) -> None:
     np.copyto(forecasts, np.nan, where=~np.isfinite(forecasts).all(axis=1, keepdims=True))
 
 
-def mean_where(values: Array, counted: np.ndarray, axis: int) -> Array:
-    """The mean of the counted values, and NaN without a warning where there are none."""
-    counts = counted.sum(axis=axis)
-    return values.sum(axis=axis, where=counted) / np.where(counts > 0, counts, np.nan)
+def mean_over_experts(values: Array, counted: np.ndarray) -> Array:
+    """The mean of the counted values along the last axis, and NaN where there are none."""
+    return ratio(values.sum(axis=-1, where=counted), counted.sum(axis=-1))

@@ -5,14 +5,10 @@ As in scikit-learn, a display holds its data, its ``from_...`` methods build and
 """
 
 from .._saving.paths import publish as _publish
-from ._calibration import CalibrationDisplay
 from ._confidence import ConfidenceDisplay
-from ._fan import FanDisplay
-from ._loss import LossDisplay
-from ._regret import RegretDisplay
-from ._series import SeriesDisplay
+from ._histories import LossDisplay, RegretDisplay, WeightsDisplay
+from ._panels import CalibrationDisplay, FanDisplay, SeriesDisplay
 from ._sweep import SweepDisplay
-from ._weights import WeightsDisplay
 
 __all__ = [
     "CalibrationDisplay",

@@ -1,22 +1,23 @@
 """Intervals for the differences in mean loss, as they close over time."""
 
-from collections.abc import Hashable, Sequence
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from .._confidence.compare import read_losses
-from .._confidence.intervals import comparison_history
+from .._confidence.compare import Comparison, LossTable, read_losses
 from .._engine.jit import Array
 from .._input.parameters import check_count
-from ._colours import experts_among, line_styles
-from ._drawing import add_legend, literal, open_axis, others, time_axis
+from .._played import Result
+from .._types import ColumnName
+from ._drawing import OWN_STYLES, Axes, Display, literal, others, record_of, time_axis
 
 _BAR_SPACING = 0.025  # as a share of the time axis
 
 
-class ConfidenceDisplay:
+@dataclass(eq=False, repr=False)
+class ConfidenceDisplay(Display):
     """Each column's mean loss so far minus a reference's, inside its confidence sequence.
 
     A band that lies above 0 shows its column to be worse than the reference, whenever you look.
@@ -52,76 +53,56 @@ class ConfidenceDisplay:
     [False, True]
     """
 
-    def __init__(
-        self,
-        difference: pd.DataFrame,
-        lower: pd.DataFrame,
-        upper: pd.DataFrame,
-        *,
-        reference: Hashable = None,
-        confidence: float | None = None,
-    ) -> None:
-        self.difference = difference
-        self.lower = lower
-        self.upper = upper
-        self.reference = reference
-        self.confidence = confidence
-        self._experts: Sequence[Hashable] = ()  # their order decides the colours
+    difference: pd.DataFrame
+    lower: pd.DataFrame
+    upper: pd.DataFrame
+    _: KW_ONLY
+    reference: ColumnName = None
+    confidence: float | None = None
 
     @classmethod
     def from_backtest(
         cls,
-        result: Any,
-        reference: Hashable,
+        result: Result,
+        reference: ColumnName,
         confidence: float = 0.95,
         *,
         max_experts: int = 6,
-        ax: Any = None,
+        ax: Axes | None = None,
     ) -> Self:
         """Draw what ``result.compare(reference)`` would have said along the way.
 
         The other parameters are those of :meth:`plot`.
         """
-        if not hasattr(result, "_comparison_history"):
-            raise TypeError(
-                f"result must be what skaggregate.backtest returns, got {type(result).__name__}. "
-                "For a table of losses, use from_losses."
-            )
-        history = result._comparison_history(reference, confidence)
-        return cls._of(history, result.weights.columns.tolist()).plot(ax, max_experts=max_experts)
+        played = record_of(result, advice="For a table of losses, use from_losses.")
+        history = played.comparison().history(reference, confidence)
+        display = cls(*history, reference=reference, confidence=confidence)
+        display._experts = played.names
+        return display.plot(ax, max_experts=max_experts)
 
     @classmethod
     def from_losses(
         cls,
-        losses: Any,
-        reference: Hashable,
+        losses: LossTable,
+        reference: ColumnName,
         confidence: float = 0.95,
         *,
         loss_bound: float | None = None,
         max_experts: int = 6,
-        ax: Any = None,
+        ax: Axes | None = None,
     ) -> Self:
         """Draw what :func:`~skaggregate.compare` would have said along the way.
 
         The other parameters are those of :meth:`plot`.
         """
         frame = read_losses(losses, loss_bound)
-        history = comparison_history(frame, reference, confidence, loss_bound)
-        return cls._of(history, experts_among(frame.columns)).plot(ax, max_experts=max_experts)
+        comparison = Comparison(frame, loss_bound, steps=np.arange(len(frame)))
+        history = comparison.history(reference, confidence)
+        display = cls(*history, reference=reference, confidence=confidence)
+        display._experts = [name for name in frame if str(name).strip("()") not in OWN_STYLES]
+        return display.plot(ax, max_experts=max_experts)
 
-    @classmethod
-    def _of(cls, history: pd.DataFrame, experts: Sequence[Hashable]) -> Self:
-        display = cls(
-            history["difference"],
-            history["lower"],
-            history["upper"],
-            reference=history.attrs["reference"],
-            confidence=history.attrs["confidence"],
-        )
-        display._experts = experts
-        return display
-
-    def plot(self, ax: Any = None, *, max_experts: int = 6) -> Self:
+    def plot(self, ax: Axes | None = None, *, max_experts: int = 6) -> Self:
         """Draw on `ax`, or on a new figure.
 
         Parameters
@@ -142,8 +123,8 @@ class ConfidenceDisplay:
         drawn = np.sort(ranked[:max_experts])
         middle, lower, upper = (part[:, drawn] for part in parts)
 
-        ax = open_axis(ax)
-        x = time_axis(ax, frame.index, np.arange(1, len(frame) + 1))
+        axes = self._open(ax)
+        x = time_axis(axes, frame.index, np.arange(1, len(frame) + 1))
         if pd.api.types.is_integer_dtype(frame.index):
             x = frame.index.to_numpy()
         bottom, top = _y_limits(middle, lower, upper, x)
@@ -151,46 +132,35 @@ class ConfidenceDisplay:
         far = 100 * (top - bottom)
         lower, upper = np.clip([lower, upper], bottom - far, top + far)
         names = frame.columns[drawn].tolist()
-        styles = line_styles(names, experts_among(frame.columns, self._experts))
+        styles = self._line_styles(frame.columns)
         shaded = _bands_that_stay_apart(middle, lower, upper)
-        bar_positions = _after_the_end(ax, x, count=len(names))
+        bar_positions = _after_the_end(axes, x, count=len(names))
 
-        self.ax_ = ax
-        self.figure_ = ax.figure
         self.lines_ = {}
         self.bands_ = {}
         self.bars_ = {}
-        for i, (name, style) in enumerate(zip(names, styles, strict=True)):
-            (self.lines_[name],) = ax.plot(x, middle[:, i], **style)
-            self.bands_[name] = ax.fill_between(
-                x,
-                lower[:, i],
-                upper[:, i],
-                where=~np.isnan(middle[:, i]),
-                color=style["color"],
-                alpha=0.16,
-                linewidth=0,
-                visible=i in shaded,
-            )
-            position = bar_positions[i]
-            self.bars_[name] = ax.vlines(
-                position, lower[-1, i], upper[-1, i], color=style["color"], linewidth=2.5
-            )
-            ax.scatter(
-                position, middle[-1, i], s=14, c="white", edgecolors=style["color"], zorder=3
-            )
-        ax.axhline(0, color="0.5", linewidth=0.8, zorder=0)
-        ax.set_ylim(bottom, top)
+        for i, name in enumerate(names):
+            style = styles[drawn[i]]
+            colour = style["color"]
+            (self.lines_[name],) = axes.plot(x, middle[:, i], **style)
+            band = {"color": colour, "alpha": 0.16, "linewidth": 0, "visible": i in shaded}
+            is_known = ~np.isnan(middle[:, i])
+            self.bands_[name] = axes.fill_between(x, lower[:, i], upper[:, i], is_known, **band)
+            bar = bar_positions[i], lower[-1, i], upper[-1, i]
+            self.bars_[name] = axes.vlines(*bar, color=colour, linewidth=2.5)
+            axes.scatter(bar[0], middle[-1, i], s=14, c="white", edgecolors=colour, zorder=3)
+        axes.axhline(0, color="0.5", linewidth=0.8, zorder=0)
+        axes.set_ylim(bottom, top)
         whose = "the reference" if self.reference is None else self.reference
-        literal(ax.yaxis.label, f"Mean loss minus {whose}'s")
+        literal(axes.yaxis.label, f"Mean loss minus {whose}'s")
 
         notes = []
         if self.confidence:
             notes.append(f"{100 * self.confidence:g}% at all times")
         if len(ranked) > len(drawn):
             notes.append(f"{others(len(ranked) - len(drawn))} not drawn")
-        lines = list(self.lines_.values())
-        add_legend(ax, lines, list(map(str, names)), beside=True, title="\n".join(notes) or None)
+        entries = [(str(name), line) for name, line in self.lines_.items()]
+        self._add_legend(entries, title="\n".join(notes) or None)
         return self
 
 

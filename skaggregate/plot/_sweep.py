@@ -1,6 +1,7 @@
 """The results of a sweep, as a mean and a band over seeds."""
 
 from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
 from numbers import Real
 from typing import Any, Self
 
@@ -9,8 +10,7 @@ import pandas as pd
 
 from .._input.parameters import shortlist
 from ..rules._names import PAPER_CONSTANTS
-from ._colours import colour_at
-from ._drawing import add_legend, literal, open_axis
+from ._drawing import Axes, Display, colour_at, literal
 
 _SETTINGS = "rule", *PAPER_CONSTANTS, "n_experts", "n_sources"
 _AXIS_TITLES = {
@@ -22,7 +22,8 @@ _AXIS_TITLES = {
 _LINE_STYLES = "-", "--", ":", "-."
 
 
-class SweepDisplay:
+@dataclass(eq=False, repr=False)
+class SweepDisplay(Display):
     """A line for each setting of a sweep: the mean over seeds, with one standard deviation shaded.
 
     Build one with :meth:`from_results`.
@@ -52,10 +53,10 @@ class SweepDisplay:
     [2.0, 4.0]
     """
 
-    def __init__(self, curves: pd.DataFrame, *, x_name: str, y_name: str) -> None:
-        self.curves = curves
-        self.x_name = x_name
-        self.y_name = y_name
+    curves: pd.DataFrame
+    _: KW_ONLY
+    x_name: str
+    y_name: str
 
     @classmethod
     def from_results(
@@ -64,7 +65,7 @@ class SweepDisplay:
         x: str = "n_rounds",
         y: str = "regret",
         hue: str | Sequence[str] | None = "rule",
-        ax: Any = None,
+        ax: Axes | None = None,
     ) -> Self:
         """Draw the frame that :func:`skaggregate.simulate.sweep` returns.
 
@@ -120,42 +121,35 @@ class SweepDisplay:
         )
         return display.plot(ax)
 
-    def plot(self, ax: Any = None) -> Self:
+    def plot(self, ax: Axes | None = None) -> Self:
         """Draw on `ax`, or on a new figure."""
-        ax = open_axis(ax)
-        self.ax_ = ax
-        self.figure_ = ax.figure
+        axes = self._open(ax)
         self.lines_ = {}
         families = self.curves.groupby("hue", sort=False)
         for place, (_, family) in enumerate(families):
             colour = colour_at(place)
             for i, (label, curve) in enumerate(family.groupby("label", sort=False)):
                 x, mean, std = (curve[name].to_numpy() for name in ("x", "mean", "std"))
-                marker = None
-                if len(x) <= 12:
-                    marker = "os^D"[i // len(_LINE_STYLES) % 4]
-                (self.lines_[label],) = ax.plot(
-                    x,
-                    mean,
-                    color=colour,
-                    linestyle=_LINE_STYLES[i % len(_LINE_STYLES)],
-                    marker=marker,
-                    ms=4,
-                )
+                n_cycles, place_in_cycle = divmod(i, len(_LINE_STYLES))
+                marker = "os^D"[n_cycles % 4] if len(x) <= 12 else ""
+                look = marker + _LINE_STYLES[place_in_cycle]
+                (self.lines_[label],) = axes.plot(x, mean, look, color=colour, markersize=4)
                 if np.isfinite(std).any():
-                    ax.fill_between(x, mean - std, mean + std, color=colour, alpha=0.2, linewidth=0)
+                    axes.fill_between(
+                        x, mean - std, mean + std, color=colour, alpha=0.2, linewidth=0
+                    )
         values = self.curves["x"]
         if values.dtype == float:
             if 0 < 50 * values.min() <= values.max():
-                ax.set_xscale("log")
+                axes.set_xscale("log")
             elif values.nunique() <= 6:
-                ax.set_xticks(values.unique())
+                axes.set_xticks(values.unique())
         else:  # the ticks are the user's own words
-            for tick in ax.get_xticklabels():
+            for tick in axes.get_xticklabels():
                 literal(tick, tick.get_text())
-        literal(ax.xaxis.label, self.x_name)
-        literal(ax.yaxis.label, self.y_name)
-        add_legend(ax, list(self.lines_.values()), list(self.lines_), beside=len(self.lines_) > 5)
+        literal(axes.xaxis.label, self.x_name)
+        literal(axes.yaxis.label, self.y_name)
+        self._add_legend(self.lines_.items(), beside=len(self.lines_) > 5)
         return self
 
 

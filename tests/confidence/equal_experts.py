@@ -5,8 +5,7 @@ Run this file for the full table: python tests/confidence/equal_experts.py
 
 import numpy as np
 
-from skaggregate._confidence.contest import Contest
-from skaggregate._confidence.tally import Tally
+from skaggregate._confidence.contest import Contest, Tally
 
 
 def coins(rng, n):

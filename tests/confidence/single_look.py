@@ -6,7 +6,7 @@ Run this file for the full table: python tests/confidence/single_look.py
 import numpy as np
 import pandas as pd
 
-from skaggregate._confidence.intervals import compare_losses
+from skaggregate._confidence.compare import Comparison
 
 
 def errors_ahead(shocks, delay):
@@ -62,15 +62,9 @@ def error_rate(draw, n_steps, delay, n_runs):
     rng = np.random.default_rng(0)
     runs = np.array([draw(rng, n_steps, delay) for _ in range(n_runs)])
     differences = pd.DataFrame((runs[..., 0] - runs[..., 1]).reshape(n_runs, -1).T)
-    table = compare_losses(
-        differences.assign(zero=0.0),
-        reference="zero",
-        confidence=0.95,
-        bound=None,
-        anytime=False,
-        steps=np.arange(n_steps).repeat(runs.shape[2]),
-        delay=delay,
-    )
+    steps = np.arange(n_steps).repeat(runs.shape[2])
+    comparison = Comparison(differences.assign(zero=0.0), bound=None, steps=steps, delay=delay)
+    table = comparison.table("zero", 0.95, anytime=False)
     return ((table["lower"] > 0) | (table["upper"] < 0)).mean()
 
 

@@ -3,12 +3,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from scipy.integrate import quad
 
-from skaggregate import compare
-from skaggregate._confidence.boundary import RHO, boundary
-from skaggregate._confidence.intervals import compare_losses, comparison_history
+from skaggregate import ForecastCombiner, OnlineExpertAggregator, backtest, compare
+from skaggregate.plot import ConfidenceDisplay
 
 BASEBALL = Path(__file__).parents[3] / "shared" / "data" / "more" / "baseball.csv"
 
@@ -19,12 +19,16 @@ def losses():
     return pd.DataFrame(errors**2, columns=["a", "b", "worse"])
 
 
-@pytest.mark.parametrize("squares", [0.0, 3.0, 400.0])
-def test_boundary_is_where_the_integrated_mixture_reaches_the_level(squares):
-    def mixture(s, v):
-        return quad(lambda x: np.exp(x * s + (np.log1p(-x) + x) * (v + RHO)) / (1 - x), 0, 1)[0]
+@pytest.mark.parametrize("squares", [0, 3, 400])
+def test_the_margin_is_where_the_integrated_mixture_reaches_the_level(squares):
+    rho = 10 / (2 * np.log(20) + np.log(1 + 2 * np.log(20)))  # tightest at 95% for V = 10
 
-    (total,) = boundary(np.array([squares]), 0.01)
+    def mixture(s, v):
+        return quad(lambda x: np.exp(x * s + (np.log1p(-x) + x) * (v + rho)) / (1 - x), 0, 1)[0]
+
+    losses = {"none": np.zeros(1000), "some": 1.0 * (np.arange(1000) < squares)}
+    difference, _, upper = compare(losses, "none", 0.98, loss_bound=1).loc["some"]
+    total = 1000 * (upper - difference)
     assert mixture(total, squares) / mixture(0, 0) == pytest.approx(100, rel=1e-6)
 
 
@@ -81,45 +85,60 @@ def test_intervals_cover_a_drifting_mean_at_every_row(bound):
     rng, rows = np.random.default_rng(0), np.arange(1, 201)
     chance = 0.5 + 0.4 * np.sin(rows / 30)
     frame = pd.DataFrame((rng.random((200, 40)) < chance[:, None]) * 1.0).assign(base=0.3)
-    history = comparison_history(frame, "base", 0.8, bound)
+    ax = Figure().subplots()
+    history = ConfidenceDisplay.from_losses(frame, "base", 0.8, loss_bound=bound, ax=ax)
     truth = ((chance - 0.3).cumsum() / rows)[:, None]
-    assert ((history["lower"] > truth) | (history["upper"] < truth)).any().mean() <= 0.2
-    assert (history["lower"].iloc[-1] > 0).mean() > 0.9
+    assert ((history.lower > truth) | (history.upper < truth)).any().mean() <= 0.2
+    assert (history.lower.iloc[-1] > 0).mean() > 0.9
 
 
 @pytest.mark.filterwarnings("ignore:The interval is infinite")
 def test_history_is_the_table_of_each_beginning(losses):
-    history = comparison_history(losses, "a", 0.9, None, n_looks=8)
-    assert history.index[[0, -1]].tolist() == [1, 600]
-    for n, row in history.iterrows():
-        assert_allclose(row.unstack(0), compare(losses[:n], "a", 0.9))
+    history = ConfidenceDisplay.from_losses(losses, "a", 0.9, ax=Figure().subplots())
+    for n in (1, 8, 71, 400, 600):
+        found = [part.loc[n] for part in (history.difference, history.lower, history.upper)]
+        assert_allclose(np.transpose(found), compare(losses[:n], "a", 0.9))
 
 
 def test_rows_of_one_step_count_once_in_any_order(losses):
-    order = np.random.default_rng(0).permutation(600 * 5)
-    steps = np.repeat(np.arange(600), 5)[order]
-    table = compare_losses(losses.iloc[steps], "a", 0.95, None, steps=steps)
-    assert_allclose(table, compare(losses, "a"))
+    table = (
+        np.sqrt(losses).reset_index(names="day").merge(pd.Series(range(5), name="shop"), "cross")
+    )
+    table = table.sample(frac=1, random_state=0)
+    result = backtest(ForecastCombiner(series="shop", time="day"), table, np.zeros(3000))
+    assert_allclose(result.compare("a").loc[["b", "worse"]], compare(losses, "a"))
 
 
 def test_a_delay_allows_for_errors_that_linger():
     walk = np.random.default_rng(0).normal(size=(1212, 31)).cumsum(axis=0)
-    frame = pd.DataFrame((walk[12:] - walk[:-12]) ** 2).assign(worse=lambda f: 9 * f[1])
+    errors = pd.DataFrame(walk[12:] - walk[:-12]).add_prefix("m").assign(worse=lambda f: 3 * f.m1)
 
     def told_apart(delay):
-        history = comparison_history(frame, 0, 0.95, None, delay=delay, n_looks=30)
-        return ((history["lower"] > 0) | (history["upper"] < 0)).any()
+        result = backtest(OnlineExpertAggregator(), errors, np.zeros(1200), delay=delay)
+        history = ConfidenceDisplay.from_backtest(result, "m0", ax=Figure().subplots())
+        return ((history.lower > 0) | (history.upper < 0)).any()[errors.columns[1:]]
 
     aware = told_apart(11)
     assert aware.pop("worse")
     assert aware.mean() <= 0.05 < told_apart(0).drop("worse").mean()
 
 
-@pytest.mark.parametrize("bound", [None, 100.0])
-def test_a_weight_of_zero_skips_and_a_common_factor_cancels(losses, bound):
-    weights = 7.0 * (np.arange(600) % 3 > 0)
-    table = compare_losses(losses, "a", 0.95, bound, weights=weights)
-    assert_allclose(table, compare(losses[weights > 0], "a", loss_bound=bound))
+def test_odd_and_even_runs_each_get_half_the_risk():
+    losses = np.random.default_rng(0).random((400, 2))
+    delayed = compare(losses, 1, 0.9, loss_bound=1, delay=1)
+    halves = [compare(losses[turn::2], 1, 0.95, loss_bound=1) for turn in (0, 1)]
+    assert_allclose(delayed, (halves[0] + halves[1]) / 2, rtol=1e-9)
+
+
+@pytest.mark.parametrize("anytime", [True, False])
+@pytest.mark.parametrize(("loss", "bound"), [("squared_error", None), ("brier", 1.0)])
+def test_a_weight_of_zero_skips_and_a_common_factor_cancels(loss, bound, anytime):
+    rng = np.random.default_rng(0)
+    weights = 0.7 * (np.arange(600) % 3 > 0)
+    X, y = rng.random((600, 3)), rng.integers(2, size=600)
+    result = backtest(OnlineExpertAggregator(loss=loss), X, y, sample_weight=weights)
+    expected = compare(result.losses[weights > 0], "x0", loss_bound=bound, anytime=anytime)
+    assert_allclose(result.compare("x0", anytime=anytime), expected)
 
 
 def test_other_containers(losses):

@@ -88,3 +88,14 @@ def test_a_newcomer_before_the_last_expert_leaves_each_pair_its_record():
     losses[:30, 3] = np.nan
     np.testing.assert_allclose(joined.tally.sums, Contest.start(5).after(losses).tally.sums)
     np.testing.assert_array_equal(joined.without(3).shares, before.shares)
+
+
+def test_a_heavy_row_widens_the_bound_for_good():
+    losses = np.tile([0.0, 1.0], (61, 1))
+    losses[0] = 0.5
+    weights = np.append(1000.0, np.ones(60))
+    start = Contest.start(2)
+    in_two_calls = start.after(losses[:1], weights[:1]).after(losses[1:])
+    assert start.after(losses[1:]).contenders(0.95, 1.0).tolist() == [True, False]
+    assert start.after(losses, weights).contenders(0.95, 1.0).tolist() == [True, True]
+    assert in_two_calls.contenders(0.95, 1.0).tolist() == [True, True]

@@ -6,7 +6,6 @@ from numpy.testing import assert_allclose
 from scipy.stats import t as student
 
 from skaggregate import ForecastCombiner, OnlineExpertAggregator, backtest, compare
-from skaggregate._confidence.intervals import compare_losses
 
 
 def margins(table):
@@ -53,12 +52,10 @@ def test_units_change_nothing(losses, unit):
     assert_allclose(compare(losses * unit, "a", anytime=False) / unit, expected)
 
 
-def test_sleepers_and_weights_of_zero_leave_their_rows_out(losses):
+def test_sleepers_leave_their_rows_out(losses):
     kept = np.arange(120) % 3 > 0
     expected = compare(losses[kept], "a", anytime=False)
     assert_allclose(compare(losses.assign(a=losses.a[kept]), "a", anytime=False), expected)
-    weighted = compare_losses(losses, "a", 0.95, None, anytime=False, weights=7.0 * kept)
-    assert_allclose(weighted, expected)
 
 
 def test_rows_of_one_date_are_not_fresh_evidence(losses):

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from skaggregate import ForecastCombiner, QuantileCombiner, backtest
-from skaggregate.plot import FanDisplay
+from skaggregate.plot import FanDisplay, LossDisplay
 
 DATED = {"time": "cutoff", "target_time": "ds"}
 
@@ -31,7 +31,7 @@ def test_the_fan_has_the_newest_forecast_for_each_target_or_one_horizon(times):
         assert_array_equal(dots.get_ydata(), rows["y"])
     with pytest.raises(ValueError, match="no horizon 4, only 1, 2, 3"):
         FanDisplay.from_backtest(result, horizon=4)
-    assert_array_equal(result._over_time(result.losses, are_losses=True).index, times[1:])
+    assert_array_equal(LossDisplay.from_backtest(result).losses.index, times[1:])
 
 
 def test_so_has_a_quantile_combiners():

@@ -260,10 +260,10 @@ def test_bad_input_is_refused(monkeypatch):
             RegretDisplay.from_backtest(result)
 
 
-def test_modules_load_at_first_use_and_matplotlib_later_still():
+def test_importing_needs_no_matplotlib():
     script = """
 import sys, skaggregate
-assert not {"skaggregate.plot", "skaggregate.theory", "skaggregate.simulate"} & set(sys.modules)
+assert "skaggregate.simulate" not in sys.modules
 skaggregate.plot.LossDisplay, skaggregate.oracles.best_expert, skaggregate.theory.worst_case_bound
 assert "matplotlib" not in sys.modules
 assert "plot" in dir(skaggregate) and not hasattr(skaggregate, "plots")

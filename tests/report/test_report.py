@@ -157,19 +157,53 @@ def test_overlapping_horizons_are_listed_and_widen_the_verdict():
 
 
 @pytest.mark.parametrize(
-    ("X", "words"),
+    ("X", "delay", "words"),
     [
-        ([[0.1, 3.0], [-0.1, 2.0]] * 100, r"does not help over the best model\n.*% worse than"),
+        (
+            [[0.1, 3.0], [-0.1, 2.0]] * 100,
+            0,
+            "^Against the best model, the evidence is inconclusive",
+        ),
+        ([[0.0, 3.0]] * 200, 0, "^Combining does not help over the best model"),
+        ([[1.0, 3.0], [-1.0, 2.0]] * 100, 200, "^The evidence is inconclusive"),
         (
             [[1.0, -1.0, 0.0], [-2.0, 3.0, -1.0]] * 100,
-            r"does not help here\n.*\d worse than the plain av",
+            0,
+            r"help here\n.*\d worse than the plain av",
         ),
-        ([[1.0, 1.0]] * 20, r"does not help here\n.*the same as the best"),
-        ([[1.0, 2.0]], "too little data to rule out luck"),
+        ([[1.0, 1.0]] * 20, 0, r"does not help here\n.*the same as the best"),
+        ([[1.0, 2.0]], 0, r"inconclusive\n.*too little data to rule out luck"),
     ],
 )
-def test_it_says_when_combining_does_not_help(X, words):
-    assert re.search(words, read(X, np.zeros(len(X))).text)
+def test_it_says_does_not_help_only_where_a_gain_is_ruled_out(X, delay, words):
+    text = read(X, np.zeros(len(X)), delay=delay).text.strip()
+    assert re.search(words, text)
+    assert ("does not help" in text) != ("inconclusive" in text)
+
+
+def test_a_clear_loss_to_the_best_model_is_said():
+    X = np.random.default_rng(0).normal([1, 3], 0.1, size=(400, 2))
+    text = read(X, np.zeros(400), OnlineExpertAggregator(loss_bound=1000.0)).text
+    assert re.search(r"does not help over the best model\n.*% worse than the best", text)
+
+
+def test_it_states_the_delay_and_block_size(forecasts, panel):
+    text = read(*forecasts, delay=48, block_size=24).text
+    assert "delay=48, block_size=24. Rows were predicted 24 at a time" in text
+    assert "each label arrived 48 rows late" in text
+    assert "a delay of 3 steps" in read(*forecasts, ForecastCombiner(delay=3)).text
+
+
+@pytest.mark.parametrize(
+    ("loss", "headings"),
+    [
+        ("brier", ["Mean Brier loss (learned)", "Accuracy", "Log loss"]),
+        ("absolute_error", ["Mean absolute error (learned)", "RMSE", "WAPE", "Bias"]),
+    ],
+)
+def test_the_learned_loss_is_not_shown_twice(loss, headings):
+    parsed = read([[0.9, 0.5], [0.2, 0.5]] * 9, [1, 0] * 9, OnlineExpertAggregator(loss=loss))
+    assert parsed.rows["Forecast"] == headings
 
 
 def test_a_gain_within_luck_is_not_claimed():
