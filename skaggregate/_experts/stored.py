@@ -8,9 +8,8 @@ import numpy as np
 from .._engine.jit import Array
 from .._game.game import BLOCK_CELLS, blocks
 from .._input.doubts import ROWS_TO_INSPECT, warn_of_doubtful_columns
-from .._input.probabilities import normalise_probabilities
+from .._input.outcomes import CLASSIFICATION, normalise_probabilities
 from .._input.table import are_positions, as_floats, as_table, check_shape, column_labels, take_rows
-from .._input.tasks import CLASSIFICATION
 
 
 class StoredForecasts:

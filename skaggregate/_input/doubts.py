@@ -9,7 +9,7 @@ import functools
 import math
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -96,7 +96,7 @@ def warn_of_doubtful_columns(
     with np.errstate(all="ignore"):
         if labels is not None:  # in a simulation, an array may hold an exact or a wild expert
             doubts += _doubt_copies(labels, values, y, y_name)
-            doubts += _doubt_names(labels, values, y, listed)
+            doubts += _doubt_names(labels, values, listed)
         if len(values) >= _ROWS_TO_JUDGE and np.isfinite(y).any():
             doubts += _doubt_counters(values, y)
             if labels is not None and not listed:
@@ -186,7 +186,7 @@ def _read_names(headings: tuple[str, ...]) -> tuple[list[str], dict[int, str]]:
     return names, {place: name for place, name in enumerate(names) if _CLUE.search(name)}
 
 
-def _doubt_names(labels: Sequence[Any], values: Array, y: Array, listed: bool) -> Doubts:
+def _doubt_names(labels: Sequence[Any], values: Array, listed: bool) -> Doubts:
     headings = tuple(map(str, labels))
     if len(labels) == 1 and (mark := re.search("[;\t|]", headings[0])):
         remedy = f"sep={mark[0]!r}, and decimal=',' if it has decimal commas"
@@ -210,7 +210,7 @@ def _doubt_names(labels: Sequence[Any], values: Array, y: Array, listed: bool) -
             yield place, "looks like a component of a forecast"
         elif re.fullmatch(_LEVEL_COLUMN, name) and (name.endswith("id") or _are_levels(column)):
             yield place, "looks like the level of a quantile"
-        elif _is_key(name, place, values, y):
+        elif _is_key(name, column, (values[:, i] for i in range(len(names)) if i not in suspects)):
             yield place, "looks like a row index, a key or a calendar field"
         elif _is_parameter(place, names, values):
             yield place, "looks like a spread, or another parameter of a distribution"
@@ -230,11 +230,9 @@ def _differ_in_size(column: Array, other: Array) -> bool:
     return bool(np.nansum(np.abs(column - other)) > _OTHER_SIZE * np.nansum(np.abs(other)))
 
 
-def _is_key(name: str, place: int, values: Array, y: Array) -> bool:
-    column = values[:, place]
+def _is_key(name: str, column: Array, forecasts: Iterable[Array]) -> bool:
     if name == "h":  # a horizon, or one of several experts that are lettered
-        others = [y] if np.isfinite(y).any() else np.delete(values, place, axis=1).T
-        return _are_whole(column) and all(_differ_in_size(column, other) for other in others)
+        return _are_whole(column) and all(_differ_in_size(column, other) for other in forecasts)
     return any(re.fullmatch(key, name) and _are_whole(column, most) for key, most in _KEYS.items())
 
 

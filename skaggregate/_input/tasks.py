@@ -1,4 +1,3 @@
-"""The two kinds of outcome."""
-
-REGRESSION = "regression"
-CLASSIFICATION = "classification"
+# forwarder
+# ruff: noqa: F401
+from .outcomes import CLASSIFICATION, REGRESSION

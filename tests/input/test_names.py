@@ -1,17 +1,10 @@
 """Keys that come back respelt, and columns whose headings show that they are no forecasts."""
 
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
 
 from skaggregate import ForecastCombiner, OnlineExpertAggregator
-from skaggregate._combiner.reading.series import warn_of_respelling_midway
-from skaggregate._input.doubts import warn_of_doubtful_columns
-from skaggregate._input.spelling import Spellings, spelling
-
-SHARED = Path(__file__).parents[3] / "shared" / "data"
 
 
 def rows(key):
@@ -48,23 +41,27 @@ def test_a_respelt_key_is_named_with_its_twin(known, new):
 
 def test_keys_that_differ_are_kept_apart():
     keys = ["1", "-1", "10", "1.1", "1.01", "11", "1-11", "11-1", "A", "A-", "A+", "か", "が"]
-    keys += ["12345678901234567890", "12345678901234567891", "v1.05", "v1.5", ("a", "1")]
-    assert len(set(map(spelling, keys))) == len(keys)
+    keys += ["12345678901234567890", "12345678901234567891", "v1.05", "v1.5"]
+    combiner = ForecastCombiner(series="shop")
+    for key in keys:
+        combiner.partial_fit(rows(key), [1.5])
+    assert len(combiner.weights_) == len(keys)
 
 
-def test_spellings_follow_a_growing_dict():
-    spellings = Spellings()
-    assert spellings.find_twins(["B"], {"a": 0}) == []
-    assert spellings.find_twins(["B", ("A", "1")], {"a": 0, "b": 1, ("a", "01"): 2}) == [
-        ("B", "b"),
-        (("A", "1"), ("a", "01")),
-    ]
+def test_a_key_of_several_parts_that_came_late_may_be_respelt():
+    combiner = ForecastCombiner(series=["shop", "aisle"])
+    for key in ("north", "south", "west"):
+        combiner.partial_fit(rows(key).assign(aisle="01"), [1.5])
+    with pytest.warns(UserWarning, match=r"\('West', '1'\) is new.*\('west', '01'\)"):
+        combiner.partial_fit(rows("West").assign(aisle="1"), [1.5])
 
 
 def test_a_key_may_be_respelt_within_a_table():
+    X = pd.DataFrame({"day": range(4), "a": 1.0, "b": 2.0})
+    combiner = ForecastCombiner(series="shop", time="day")
     with pytest.warns(UserWarning, match="'1' is new.*'01'"):
-        warn_of_respelling_midway(["01", "1"], np.array([0, 0, 1, 1]), np.arange(4))
-    warn_of_respelling_midway(["01", "1"], np.array([0, 1, 0, 1]), np.arange(4))
+        combiner.fit(X.assign(shop=["01", "01", "1", "1"]), [1.5] * 4)
+    combiner.fit(X.assign(shop=["01", "1", "01", "1"]), [1.5] * 4)
 
 
 def test_a_respelt_expert_is_named_with_its_twin():
@@ -145,19 +142,12 @@ def test_forecasters_with_such_names_pass(names):
     assert ForecastCombiner().fit(X, Y).expert_names_ == names
 
 
-@pytest.mark.skipif(not SHARED.exists(), reason="needs the shared data")
-def test_real_headings_and_keys_pass():
-    paths = [path for path in SHARED.glob("*/*.csv*") if path.stem != "bike_features"]
-    assert paths
-    for path in paths:
-        table = pd.read_csv(path, dtype={"series": str})
-        for column in {"series", "unique_id", "model"}.intersection(table):
-            keys = table[column].unique()
-            assert len(set(map(spelling, keys))) == len(keys)
-        if "model" not in table:
-            X = (
-                table.drop(columns="y")
-                .select_dtypes("number")
-                .drop(columns="time", errors="ignore")
-            )
-            warn_of_doubtful_columns(list(X), X.to_numpy(float))
+def test_a_name_and_one_row_are_enough_where_there_is_no_y():
+    for columns in ({"a-logits": 1.7}, {"month": 3}, {"h": 2}, {("y", 0.1): 41, ("y", 0.9): 59}):
+        with pytest.warns(UserWarning, match="taken for an expert"):
+            OnlineExpertAggregator().predict(pd.DataFrame([{"a": 50.5, "b": 49.5} | columns]))
+
+
+def test_forecasters_of_counts_may_have_the_names_of_keys():
+    X = pd.DataFrame({"a": 10 * Y + 3, "h": 10 * Y - 2, "hour": 10 * Y + 1, "day": 10 * Y}).round()
+    assert OnlineExpertAggregator().fit(X, 10 * Y).best_expert_ == "day"

@@ -1,6 +1,7 @@
 """Columns that are not forecasts, and tables that cannot be read."""
 
 import io
+import itertools
 from pathlib import Path
 
 import numpy as np
@@ -8,9 +9,10 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import cross_val_predict
 
 from skaggregate import OnlineExpertAggregator, backtest, oracles
-from skaggregate._input.doubts import warn_of_doubtful_columns
 
 SHARED = Path(__file__).parents[3] / "shared" / "data"
 
@@ -25,6 +27,7 @@ STRAYS = {
     "'load'.*equals y": lambda X, y: X.assign(load=y),
     "'small'.*equals y": lambda X, y: X.assign(small=y.astype(np.float32)),
     "'stamp'.*counts upwards": lambda X, y: X.assign(stamp=1.7e9 + 3600 * X.index),
+    "'price'.*misses y": lambda X, y: X.assign(price=np.resize([49.5, 54.5, 59.5], len(y))),
     "'a;b'.*sep=';'": lambda X, y: read(
         X[["a", "b"]].round(2).to_csv(sep=";", decimal=",", index=False)
     ),
@@ -71,19 +74,34 @@ def test_true_forecasts_that_resemble_strays_pass():
     assert OnlineExpertAggregator().fit(dry, np.zeros(100)).best_expert_ == "never rains"
 
 
+def test_bad_or_biased_forecasters_pass():
+    rng = np.random.default_rng(0)
+    y = rng.normal(10, 3, 200)
+    X = pd.DataFrame({"kelvin": y + 273, "noisy": y + rng.normal(0, 12, 200), "high": 19.0})
+    X["blows up"] = np.where(np.arange(200) % 3, 300, y)
+    assert OnlineExpertAggregator().fit(X, y).n_rounds_ == 200
+    # Neither a quiet spell nor a rare class shows how far y can move.
+    steady = pd.DataFrame({"a": 1000.0, "b": 1200.0}, range(200))
+    assert OnlineExpertAggregator().fit(steady, 1000 + y / 10).best_expert_ == "a"
+    quiet = pd.DataFrame({"a": 1.0, "b": 9.0}, range(200))
+    assert OnlineExpertAggregator().fit(quiet, np.arange(200) % 3).best_expert_ == "a"
+
+
 @pytest.mark.skipif(not SHARED.exists(), reason="needs the shared data")
+@pytest.mark.filterwarnings("ignore::skaggregate.exceptions.NoForecastWarning")
+@pytest.mark.filterwarnings("ignore::skaggregate.exceptions.BrokenExpertWarning")
 def test_no_real_file_has_a_stray_column():
-    paths = [p for p in SHARED.glob("*/*.csv*") if p.parent.name != "quantiles"]
-    paths = [path for path in paths if "bike_features" not in path.name]
+    paths = [p for p in SHARED.glob("*/*.csv*") if p.parent.name not in ("quantiles", "streams")]
     assert paths
     for path in paths:
-        table = pd.read_csv(path, nrows=600)
-        y = pd.to_numeric(table.pop("y"), errors="coerce").to_numpy(float)
+        table = pd.read_csv(path, nrows=400)
+        y = table.pop("y")
+        if "bike_features" in path.name or y.dtype.kind not in "fi":
+            continue
         X = table.drop(columns=["series", "time", "unique_id", "cutoff", "ds"], errors="ignore")
-        for start in (0, 50):
-            for n_rows in (1, 2, 10, 30, 256):
-                rows = slice(start, start + n_rows)
-                warn_of_doubtful_columns(list(X), X[rows].to_numpy(float), y[rows], "y")
+        for start, n_rows in itertools.product((0, 50), (1, 2, 10, 30, 256)):
+            rows = y[start : start + n_rows].dropna().index
+            assert OnlineExpertAggregator().fit(X.loc[rows], y[rows]).expert_names_ == list(X)
 
 
 @pytest.mark.parametrize(
@@ -111,3 +129,12 @@ def test_what_cannot_be_read_is_named_with_its_remedy(X, message):
 def test_the_bad_cell_of_y_is_named():
     with pytest.raises(ValueError, match=r"y must hold numbers.*'#DIV/0!'"):
         OnlineExpertAggregator().fit([[1.0], [2.0]], pd.Series(["1.5", "#DIV/0!"]))
+
+
+@pytest.mark.parametrize("names", [["no", "yes"], [1, 2]])
+def test_labels_that_a_wrapper_renumbered_are_not_blamed_on_the_user(names):
+    X = np.linspace(-1, 1, 20)[:, None]
+    y = np.resize(names, 20)
+    aggregator = OnlineExpertAggregator([LogisticRegression().fit(X, y)])
+    with pytest.raises(ValueError, match="wrapper has renumbered"):
+        cross_val_predict(aggregator, X, y, method="predict_proba")

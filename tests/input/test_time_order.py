@@ -8,9 +8,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from skaggregate import ForecastCombiner, backtest
-from skaggregate._combiner.reading.table import Table
-from skaggregate._combiner.reading.times import NUMBERS, read_times
-from skaggregate._input.time_order import find_misordered_layout
+from skaggregate._input.order import find_misordered_layout
 
 DAYS = pd.date_range("2023-11-20", periods=70)
 WEEKS = pd.date_range("2023-10-02", periods=30, freq="7D")
@@ -19,8 +17,11 @@ QUARTERS = pd.date_range("2023-10-01", periods=30, freq="QS")
 SEASON = [f"w{week}" for week in [*range(40, 53), *range(1, 11)]]
 
 
-def steps_of(times, **options):
-    return read_times(Table(pd.DataFrame({"when": times}), True), "when", **options)[0]
+def play(times, library=pd.DataFrame):
+    """Predictions on data that leave a trace of the order in which they were played."""
+    a, b, y = np.random.default_rng(0).normal(size=(3, len(times)))
+    X = library(pd.DataFrame({"when": times, "a": a, "b": b}))
+    return backtest(ForecastCombiner(time="when"), X, y).predictions
 
 
 def shuffled(n):
@@ -60,14 +61,14 @@ REFUSED = [
 @pytest.mark.parametrize(("dates", "layout"), READ)
 def test_text_whose_order_is_certain_is_read(dates, layout):
     for order in (np.arange(len(dates)), shuffled(len(dates))):
-        assert_array_equal(steps_of(written(dates, layout)[order]), order)
+        assert_array_equal(play(written(dates, layout)[order]), play(order))
 
 
 @pytest.mark.parametrize(("dates", "layout"), REFUSED)
 def test_other_dates_as_text_are_refused(dates, layout):
     for order in (np.arange(len(dates)), shuffled(len(dates))):
         with pytest.raises(ValueError, match="column 'when' cannot be ordered"):
-            steps_of(written(dates, layout)[order])
+            play(written(dates, layout)[order])
 
 
 @pytest.mark.parametrize(
@@ -75,7 +76,7 @@ def test_other_dates_as_text_are_refused(dates, layout):
 )
 def test_dates_that_a_file_reader_made_numbers_are_warned_of(dates, layout):
     with pytest.warns(UserWarning, match="'when'.*look like dates"):
-        steps_of(pd.to_numeric(written(dates, layout)))
+        play(pd.to_numeric(written(dates, layout)))
 
 
 @pytest.mark.parametrize(
@@ -85,7 +86,7 @@ def test_dates_that_a_file_reader_made_numbers_are_warned_of(dates, layout):
 def test_a_count_that_starts_again_is_warned_of(times):
     for rows in (np.repeat(times, 2), np.tile(times, 2)):
         with pytest.warns(UserWarning, match="'when'.*starts again"):
-            steps_of(rows)
+            play(rows)
 
 
 @pytest.mark.parametrize(("dates", "layout"), [(DAYS, "%m%d"), (DAYS, "%j"), (WEEKS, "w%V")])
@@ -93,7 +94,7 @@ def test_new_year_is_noticed_in_rows_of_any_order(dates, layout):
     times = written(dates, layout)
     for rows in (times[::-1], times[shuffled(len(times))]):
         with pytest.warns(UserWarning, match="'when'.*starts again"):
-            steps_of(rows)
+            play(rows)
 
 
 def test_plain_numbers_pass_in_any_order():
@@ -109,10 +110,10 @@ def test_plain_numbers_pass_in_any_order():
         np.unique(np.round(rng.uniform(1, 12, 50), 2)),
     ):
         for order in (np.arange(len(numbers)), shuffled(len(numbers))):
-            assert_array_equal(steps_of(numbers[order]), order)
-            assert_array_equal(steps_of(numbers[order].astype(str)), order)
+            assert_array_equal(play(numbers[order]), play(order))
+            assert_array_equal(play(numbers[order].astype(str)), play(order))
     starts_late = np.r_[5:13, 1:13]
-    assert_array_equal(steps_of(starts_late), starts_late - 1)
+    assert_array_equal(play(starts_late), play(starts_late - 1))
 
 
 def test_sparse_whole_numbers_are_seldom_taken_for_dates():
@@ -122,8 +123,10 @@ def test_sparse_whole_numbers_are_seldom_taken_for_dates():
 
 
 def test_a_stream_of_numbers_stays_one():
-    table = Table(pd.DataFrame({"when": ["3.2015"]}), True)
-    assert read_times(table, "when", NUMBERS)[1].ticks.tolist() == [3.2015]
+    combiner = ForecastCombiner(time="when")
+    for when in ("2.5", "3.2015", "3.3"):  # alone, the second would be March 2015
+        combiner.partial_fit(pd.DataFrame({"when": [when], "a": 1.0}), [1.5])
+    assert combiner.summary().loc["a", "rounds_awake"] == 3
 
 
 def ordered(values, categories):
@@ -163,18 +166,15 @@ def test_ordered_categories_are_followed(container, times):
 
 def test_the_order_that_pandas_makes_up_is_not_trusted():
     weeks = [f"w{week}" for week in range(1, 13)]
-    assert_array_equal(steps_of(ordered(weeks, None)), np.arange(12))
+    assert_array_equal(play(ordered(weeks, None)), play(np.arange(12)))
     with pytest.warns(UserWarning, match="'when'.*alphabetical"):
-        steps_of(ordered(["Jan", "Feb", "Mar"], None))
+        play(ordered(["Jan", "Feb", "Mar"], None))
     with pytest.warns(UserWarning, match="dates are followed"):
-        assert_array_equal(steps_of(ordered(DAYS, DAYS[::-1])), np.arange(len(DAYS)))
+        assert_array_equal(play(ordered(DAYS, DAYS[::-1])), play(np.arange(len(DAYS))))
 
 
 def test_polars_times_are_moments_whatever_their_zone():
     """The clocks go back in this night, so the wall clock shows two of these hours twice."""
     moments = pd.date_range("2023-10-28 23:00", periods=8, freq="30min", tz="UTC")
     for zone in ("Europe/Berlin", "Asia/Tokyo"):
-        frame = pl.from_pandas(pd.DataFrame({"when": moments.tz_convert(zone)}))
-        steps, times = read_times(Table(frame, True), "when")
-        assert_array_equal(steps, np.arange(8))
-        assert times.as_index().tolist() == moments.tolist()
+        assert_array_equal(play(moments.tz_convert(zone), pl.from_pandas), play(np.arange(8)))
