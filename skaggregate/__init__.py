@@ -5,14 +5,15 @@ from typing import TYPE_CHECKING, Any
 
 from . import exceptions, losses, rules
 from ._aggregator.estimator import OnlineExpertAggregator
-from ._aggregator.issuing.record import IssuedRecord
+from ._aggregator.record import IssuedRecord
 from ._as_river import as_river
 from ._backtest.combiner_result import CombinerBacktestResult
-from ._backtest.replay import backtest
+from ._backtest.evaluation import backtest, prequential_scorer
 from ._backtest.result import BacktestResult
 from ._combiner.forecast_combiner import ForecastCombiner
 from ._combiner.quantile_combiner import QuantileCombiner
 from ._confidence.compare import compare
+from ._experts.pipeline import OnlinePipeline
 from ._experts.river import RiverExpert
 from ._game.play import PlayResult, play
 from ._saving import paths as _paths
@@ -25,6 +26,7 @@ __all__ = [
     "ForecastCombiner",
     "IssuedRecord",
     "OnlineExpertAggregator",
+    "OnlinePipeline",
     "PlayResult",
     "QuantileCombiner",
     "RiverExpert",
@@ -34,6 +36,7 @@ __all__ = [
     "exceptions",
     "losses",
     "play",
+    "prequential_scorer",
     "rules",
 ]
 

@@ -38,5 +38,19 @@ class ProbabilityPredictor(Protocol):
     def predict_proba(self, X: Any, /) -> Any: ...
 
 
+class Record(Protocol):
+    """An `IssuedRecord`, for the layers below that class."""
+
+    @property
+    def predictions(self) -> np.ndarray: ...
+
+    @property
+    def probabilities(self) -> np.ndarray | None: ...
+
+    def __len__(self) -> int: ...
+
+    def _holding(self, X: Any) -> "Record": ...
+
+
 Expert: TypeAlias = Predictor | ProbabilityPredictor | Callable[[Any], Any]
 Experts: TypeAlias = Sequence[Expert | tuple[str, Expert]] | Mapping[str, Expert]

@@ -11,8 +11,6 @@ import numpy as np
 from sklearn.naive_bayes import GaussianNB
 
 from skaggregate import OnlineExpertAggregator, losses
-from skaggregate._aggregator import saving
-from skaggregate._aggregator.issuing import record
 from skaggregate.rules._names import RULES
 
 FOLDER = Path(__file__).parent / "data"
@@ -36,6 +34,9 @@ def cases():
     table = np.column_stack([1 / (1 + np.exp(-X[:, [0, 3]])), y])
     stacker = OnlineExpertAggregator(columns, loss="brier", stack=True)
     yield "stack-features", stacker, table, (y > 0).astype(int)
+    pool = {name: itemgetter((slice(None), i)) for i, name in enumerate("abcd")}
+    long = np.tile(X, (4, 1)), np.tile(y, 4)
+    yield "budget", OnlineExpertAggregator(pool, budget=2).fit(*long), X, y
     outputs = np.stack([X, -X], axis=2), np.column_stack([y, -y])
     yield "SquaredError", OnlineExpertAggregator(loss=losses.SquaredError()), *outputs
     classes = rng.dirichlet(np.ones(3), size=(60, 4)), np.array(["a", "b", "c"] * 20)
@@ -47,7 +48,8 @@ def cases():
 def aggregators():
     stored = {}
     for name, agg, X, y in cases():
-        agg.fit(X[:40], y[:40], sample_weight=np.arange(40) % 4 if name == "weighted" else None)
+        weights = np.arange(40) % 4 if name == "weighted" else None
+        agg.partial_fit(X[:40], y[:40], sample_weight=weights)
         stored[name] = {
             "aggregator": pickle.dumps(agg, protocol=4),
             "summary": agg.summary().to_dict("list"),
@@ -87,10 +89,14 @@ def records():
     return stored
 
 
+def format_of(saved):
+    return saved.__getstate__()["_format_version"]
+
+
 if __name__ == "__main__":
     for path, make in {
-        FOLDER / "pickles" / f"format-{saving.FORMAT}.pkl": aggregators,
-        FOLDER / "records" / f"format-{record.FORMAT}.pkl": records,
+        FOLDER / "pickles" / f"format-{format_of(OnlineExpertAggregator())}.pkl": aggregators,
+        FOLDER / "records" / f"format-{format_of(learner('').issue([[1.0]]))}.pkl": records,
     }.items():
         if not path.exists():
             path.parent.mkdir(exist_ok=True)

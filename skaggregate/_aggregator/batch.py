@@ -1,210 +1,70 @@
-"""Reads and checks a call's arguments into one value. Nothing here changes the stream."""
+"""Reads a call's X and y into the arrays that the core takes."""
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from sklearn.exceptions import NotFittedError
 
 from .._engine.jit import Array
 from .._experts.answers import Answers
-from .._experts.pool import ONLINE, Pool
+from .._experts.pool import Pool
 from .._experts.stored import StoredForecasts
-from .._experts.training_rows import TrainingRows
 from .._input.columns import are_positions, column_labels
-from .._input.index import warn_if_dates_run_backwards, warn_if_y_is_reordered
+from .._input.index import warn_if_y_is_reordered
 from .._input.labels import choose_classes, encode_outcomes
 from .._input.outcomes import check_lengths, read_outcomes
 from .._input.parameters import shortlist
-from .._input.tables import as_floats, count_rows
+from .._input.tables import count_rows
 from .._input.tasks import CLASSIFICATION
 from .._input.weights import read_sample_weight, unless_all_ones
-from .._stack.stack import NAME as STACK
+from .._stack.features import FeatureColumns
 from ..exceptions import _warn
-from .schema import ForecastSource, Schema
 from .settings import Settings
-from .stacking import (
-    StackRows,
-    feature_columns,
-    no_features,
-    read_stack_rows,
-    refuse_rows_without_features,
-    refuse_several_outputs,
-)
-from .stream import Stream
+from .stream import ForecastSource, Rounds, Schema, ShownForecasts, Stream, refuse_several_outputs
+
+_FLOAT64 = np.dtype(np.float64)
+_NO_FEATURES = np.empty((1, 0))
 
 
-@dataclass(slots=True)
-class Batch:
-    """Rows that are ready to be played, and what reading them has settled."""
+class Batch(NamedTuple):
+    """What the experts said of some rows, before it is brought into one array."""
 
-    forecasts: ForecastSource
-    schema: Schema
-    pool: Pool | None  # as it stood when it forecast, which is after a holdout's training
-    outcomes: Array  # as the round loop reads them
-    weights: Array | None
-    training_rows: TrainingRows | None = None  # that online experts are owed
-    served: Array | None = None  # the predictions that were issued for these rows, if known
-    stack_rows: StackRows | None = None
+    source: ForecastSource
+    features: Array | None  # for a stack
+    called: np.ndarray | None  # a mask of the experts, under a budget
 
-    def count_rounds(self) -> int:
-        """The rows that should count, unless the experts turn out to be asleep on them."""
-        counted = np.ones(len(self.outcomes), bool)
-        if self.weights is not None:
-            counted &= self.weights > 0
-        if self.served is not None:
-            counted &= np.isfinite(self.served).all(axis=1)
-        return int(counted.sum())
-
-    def blocks(self, names: list[str]) -> Iterator[tuple[slice, Array]]:
+    def blocks(self, stream: Stream) -> Iterator[tuple[slice, Rounds]]:
         """Converted a block at a time, so that working memory does not grow with the batch."""
-        return self.forecasts.read(names, self.schema.classes)
+        for rows, forecasts in self.source.read(stream.given_names, stream.schema.classes):
+            features = None if self.features is None else self.features[rows]
+            called = None if self.called is None else np.tile(self.called, (len(forecasts), 1))
+            yield rows, Rounds(forecasts, features, called)
 
 
-def read_batch(stream: Stream, X: Any, y: Any, classes: Any, sample_weight: Any) -> Batch | None:
-    """Rows that the experts have yet to forecast. None if there are no rows."""
-    settings = stream.settings
-    pool = stream.pool
-    values, schema = read_y(stream, y, X, "X")
-    warn_if_dates_run_backwards(X, y)
-    weights = read_weights(sample_weight, len(values), X)
-    if not len(values):
-        return None
-    if pool and stream.awaits_holdout:
-        feature_columns(stream, X)  # so that a wrong list is refused before the training
-        pool, held_out = pool.held_out(
-            TrainingRows(X, values, weights),
-            task=settings.task,
-            size=settings.holdout_size,
-            n_jobs=settings.n_jobs,
-            on_error=settings.on_error,
-        )
-        X, values, weights = held_out
-    forecasts, schema = ask(settings, schema, pool, X)
-    check_lengths("X", forecasts.n_rows, values)
-    outcomes, schema = match_outcomes(settings.task, schema, forecasts, values, declared=classes)
-    if stream.schema.columns is None:
-        inspect_first_batch(forecasts, outcomes, y)
-    batch = Batch(forecasts, schema, pool, outcomes=outcomes, weights=weights)
-    if settings.training == ONLINE:
-        batch.training_rows = TrainingRows(X, values, weights)
-    batch.stack_rows = read_stack_rows(stream, schema, X, len(values))
-    return batch
+def read_request(stream: Stream, X: Any) -> Batch:
+    """On a view: ask about rows with no outcome yet, and settle enough to read the answers."""
+    is_first = stream.schema.columns is None
+    called = stream.called()
+    source, stream.schema = ask(stream.settings, stream.schema, stream.pool, X, called)
+    if is_first and isinstance(source, StoredForecasts):
+        source.warn_of_strays()
+    stream.schema = settle_request(stream.settings.task, stream.schema, source)
+    return Batch(source, read_features(stream, X, source.n_rows), called)
 
 
-def read_batch_of_forecasts(stream: Stream, table: Any, y: Any, sample_weight: Any) -> Batch | None:
-    """Rows that the experts forecast earlier. None if there are no rows."""
-    task = stream.settings.task
-    pool = stream.pool
-    names = stream.given_names
-    issued_by_stack = None
-    if stream.settings.stacks:
-        refuse_rows_without_features(stream)
-        table, issued_by_stack = _split_off_stack(stream, table)
-    if pool is None and column_labels(table) is not None and issued_by_stack is None:
-        return read_batch(stream, table, y, classes=None, sample_weight=sample_weight)
-    values, schema = read_y(stream, y, table, "forecasts")
-    weights = read_weights(sample_weight, len(values), table)
-    if not len(values):
-        return None
-    refuse_before_holdout(stream)
-    forecasts = StoredForecasts(table, task, "forecasts")
-    labels = column_labels(forecasts.table)
-    if forecasts.n_experts != len(names) or not (are_positions(labels) or labels == names):
-        raise ValueError(
-            f"forecasts must have a column for each expert, in the order {shortlist(names)}, "
-            f"but has {shortlist(labels) if labels else f'{forecasts.n_experts} columns'}."
-        )
-    if pool is None and schema.columns is None:
-        schema = schema.with_columns_for(names)
-    elif pool and task == CLASSIFICATION:
-        forecasts.known_labels = pool.known_labels()
-    check_lengths("X", forecasts.n_rows, values)
-    outcomes, schema = match_outcomes(task, schema, forecasts, values, declared=None)
-    if pool is None and stream.schema.columns is None:
-        inspect_first_batch(forecasts, outcomes, y)
-    batch = Batch(forecasts, schema, pool, outcomes=outcomes, weights=weights)
-    if stream.settings.stacks:
-        batch.stack_rows = no_features(stream, schema, len(values))
-    if batch.stack_rows and issued_by_stack is not None:
-        blocks = StoredForecasts(issued_by_stack, task, "forecasts").read([STACK], schema.classes)
-        issued = np.concatenate([block[:, :, 0] for _, block in blocks])
-        batch.stack_rows = batch.stack_rows._replace(issued_forecasts=issued)
-    return batch
-
-
-def _split_off_stack(stream: Stream, table: Any) -> tuple[Any, Array | None]:
-    """The other experts' forecasts, and the stack's if the table has them too."""
-    stored = StoredForecasts(table, stream.settings.task, "forecasts")
-    labels = column_labels(stored.table)
-    names = stream.game.names
-    if stored.n_experts != len(names) or not (are_positions(labels) or labels == names):
-        return table, None
-    values = as_floats(stored.table, "forecasts")
-    return values[:, :-1], values[:, -1:]
-
-
-def refuse_before_holdout(stream: Stream) -> None:
-    if stream.awaits_holdout:
-        raise NotFittedError("The experts are not fitted yet. Call fit first.")
-
-
-def refuse_untrained(stream: Stream) -> None:
-    pool = stream.pool
-    if pool and (stream.awaits_holdout or len(pool.untrained) == len(pool.models)):
-        raise NotFittedError(
-            f"Expert {shortlist(sorted(pool.untrained))} is not fitted yet. "
-            "Call fit or partial_fit first."
-        )
-
-
-def read_request(stream: Stream, X: Any) -> tuple[ForecastSource, Schema]:
-    """The forecasts for rows with no outcome yet, and a schema that knows enough to read them."""
-    forecasts, schema = ask(stream.settings, stream.schema, stream.pool, X)
-    if stream.schema.columns is None and isinstance(forecasts, StoredForecasts):
-        forecasts.warn_of_strays()
-    return forecasts, settle_request(stream.settings.task, schema, forecasts)
-
-
-def settle_request(task: str, schema: Schema, forecasts: ForecastSource) -> Schema:
+def settle_request(task: str, schema: Schema, source: ForecastSource) -> Schema:
     if task != CLASSIFICATION:
-        return schema.with_outputs(forecasts, schema.n_outputs or forecasts.width or 1)
+        return schema.with_outputs(source, schema.n_outputs or source.width or 1)
     if schema.classes is None:
-        return schema.with_classes(choose_classes(forecasts, None, None, None))
+        return schema.with_classes(choose_classes(source, None, None, None))
     return schema
 
 
-def read_y(stream: Stream, y: Any, rows: Any, what: str) -> tuple[np.ndarray, Schema]:
-    """y with its outputs in the stream's order, and the schema with their labels."""
-    settings = stream.settings
-    schema = stream.schema
-    values = read_outcomes(y, settings.task, multi_output=settings.multi_output)
-    check_lengths(what, count_rows(rows), values)
-    if settings.stacks and values.ndim == 2:
-        refuse_several_outputs(values.shape[1])
-    if len(values) > 1:
-        warn_if_y_is_reordered(rows, y, what)
-    elif not len(values) and not stream.game.n_rows:
-        raise ValueError("Found 0 sample(s), but the first batch needs at least 1.")
-    if values.ndim != 2:
-        return values, schema
-    labels = column_labels(y)
-    if labels is None or are_positions(labels) or len(set(labels)) < len(labels):
-        return values, schema
-    if schema.output_labels is None:
-        return values, schema._replace(output_labels=labels)
-    if set(labels) == set(schema.output_labels):
-        values = np.ascontiguousarray(values[:, [labels.index(x) for x in schema.output_labels]])
-    return values, schema
-
-
-def read_weights(sample_weight: Any, n_rows: int, X: Any) -> Array | None:
-    return unless_all_ones(read_sample_weight(sample_weight, n_rows, X))
-
-
 def ask(
-    settings: Settings, schema: Schema, pool: Pool | None, X: Any
+    settings: Settings, schema: Schema, pool: Pool | None, X: Any, called: np.ndarray | None = None
 ) -> tuple[ForecastSource, Schema]:
     """The pool's forecasts for X, or those that X holds, and the schema with what they show."""
     if pool is None:
@@ -217,10 +77,83 @@ def ask(
         n_jobs=settings.n_jobs,
         on_error=settings.on_error,
         output_labels=schema.output_labels,
+        called=called,
     )
     if answers.output_labels and not schema.output_labels:
         schema = schema._replace(output_labels=answers.output_labels)
     return answers, schema
+
+
+def feature_columns(stream: Stream, X: Any) -> FeatureColumns:
+    """The stack's, or those that it would choose from X."""
+    if stream.stack:
+        return stream.stack.columns
+    setting = stream.settings.given("stack_features") if stream.pool else None
+    return FeatureColumns.choose(setting, X)
+
+
+def read_features(stream: Stream, X: Any, n_rows: int) -> Array | None:
+    """On a view, whose schema is settled. It leaves the stack ready for these rows."""
+    if not stream.settings.stacks:
+        return None
+    features, columns = feature_columns(stream, X).read(X, n_rows)
+    stream.prepare_stack(columns)
+    return features
+
+
+def read_y(stream: Stream, y: Any, rows: Any, what: str) -> np.ndarray:
+    """On a view: y with its outputs in the stream's order. `rows` are what it must match."""
+    settings = stream.settings
+    values = read_outcomes(y, settings.task, multi_output=settings.multi_output)
+    check_lengths(what, count_rows(rows), values)
+    if settings.stacks and values.ndim == 2:
+        refuse_several_outputs(values.shape[1])
+    if len(values) > 1:
+        warn_if_y_is_reordered(rows, y, what)
+    elif not len(values) and not stream.game.n_rows:
+        raise ValueError("Found 0 sample(s), but the first batch needs at least 1.")
+    labels = column_labels(y) if values.ndim == 2 else None
+    if labels is None or are_positions(labels) or len(set(labels)) < len(labels):
+        return values
+    settled = stream.schema.output_labels
+    if settled is None:
+        stream.schema = stream.schema._replace(output_labels=labels)
+    elif set(labels) == set(settled):
+        return np.ascontiguousarray(values[:, [labels.index(label) for label in settled]])
+    return values
+
+
+def read_weights(sample_weight: Any, n_rows: int, X: Any) -> Array | None:
+    return unless_all_ones(read_sample_weight(sample_weight, n_rows, X))
+
+
+def match_outcomes(
+    task: str, schema: Schema, forecasts: ShownForecasts, y: np.ndarray, declared: Any
+) -> tuple[Array, Schema]:
+    """y as the round loop reads it, and the schema with its classes or number of outputs."""
+    if task == CLASSIFICATION:
+        classes = choose_classes(forecasts, schema.classes, declared, y)
+        return _encode(y, classes).astype(float)[:, None], schema.with_classes(classes)
+    if declared is not None:
+        raise ValueError(
+            "classes was given, but this aggregator is a regressor. "
+            "Choose a classification loss, such as loss='brier'."
+        )
+    outcomes = y.reshape(len(y), -1)
+    return outcomes, schema.with_outputs(forecasts, outcomes.shape[1])
+
+
+def _encode(y: np.ndarray, classes: np.ndarray) -> np.ndarray:
+    try:
+        return encode_outcomes(y, classes)
+    except ValueError as error:
+        if y.dtype.kind not in "iu" or y.min() < 0 or y.max() >= len(classes):
+            raise
+        raise ValueError(
+            f"{error} If your own y has the experts' labels, then a wrapper has renumbered it, as "
+            "VotingClassifier, StackingClassifier, CalibratedClassifierCV and cross_val_predict "
+            "do. Under those, fit the experts on the labels 0, 1, 2 and so on."
+        ) from None
 
 
 def inspect_first_batch(forecasts: ForecastSource, outcomes: Array, y: Any) -> None:
@@ -239,17 +172,55 @@ def inspect_first_batch(forecasts: ForecastSource, outcomes: Array, y: Any) -> N
         )
 
 
-def match_outcomes(
-    task: str, schema: Schema, forecasts: ForecastSource, y: np.ndarray, declared: Any
-) -> tuple[Array, Schema]:
-    """y as the round loop reads it, and the schema with its classes or number of outputs."""
-    if task == CLASSIFICATION:
-        classes = choose_classes(forecasts, schema.classes, declared, y)
-        return encode_outcomes(y, classes).astype(float)[:, None], schema.with_classes(classes)
-    if declared is not None:
-        raise ValueError(
-            "classes was given, but this aggregator is a regressor. "
-            "Choose a classification loss, such as loss='brier'."
+def refuse_before_holdout(stream: Stream) -> None:
+    if stream.awaits_holdout:
+        raise NotFittedError("The experts are not fitted yet. Call fit first.")
+
+
+def refuse_untrained(stream: Stream) -> None:
+    pool = stream.pool
+    if pool and (stream.awaits_holdout or len(pool.untrained) == len(pool.models)):
+        raise NotFittedError(
+            f"Expert {shortlist(sorted(pool.untrained))} is not fitted yet. "
+            "Call fit or partial_fit first."
         )
-    outcomes = y.reshape(len(y), -1)
-    return outcomes, schema.with_outputs(forecasts, outcomes.shape[1])
+
+
+# On one row of numbers, the reading above costs more than the round. So these two take the usual
+# forms directly. Anything else gets None, and is left to the full reader and its messages.
+
+
+def plain_row(stream: Stream, X: Any) -> Rounds | None:
+    """Its forecasts may be the caller's own array."""
+    columns, _, n_outputs, _ = stream.schema
+    if stream.pool is not None or n_outputs != 1 or columns is None:
+        return None
+    if type(X) is pd.DataFrame:
+        if len(X.index) != 1 or not columns.are(X.columns):
+            return None
+        X = X.values
+    elif type(X) is not np.ndarray or columns.labels is not None:
+        return None
+    if X.shape != (1, columns.count):
+        return None
+    if X.dtype is not _FLOAT64:
+        if X.dtype.kind not in "fiu":
+            return None
+        X = X.astype(_FLOAT64)
+    return Rounds(X[None], _NO_FEATURES if stream.stack else None)
+
+
+def plain_outcome(y: Any) -> Array | None:
+    if type(y) is pd.Series:
+        y = y.values
+    elif type(y) is list and len(y) == 1 and isinstance(y[0], float):
+        y = np.array(y)
+    if type(y) is not np.ndarray or y.shape != (1,):
+        return None
+    if y.dtype is not _FLOAT64:
+        if y.dtype.kind not in "fiu":
+            return None
+        y = y.astype(_FLOAT64)
+    if not math.isfinite(y[0]):
+        return None
+    return y[None]

@@ -1,35 +1,29 @@
 """The estimator, which only wires the parts together."""
 
-from contextlib import suppress
-from operator import is_
-from typing import Any, ClassVar, Self
+from collections.abc import Sequence
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import TransformerMixin
 from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils.metaestimators import available_if
 
 from .._engine.jit import Array
 from .._experts.pool import ONLINE
+from .._game.notices import warn_of_gaps
 from .._input.index import follow_dates, warn_if_y_is_reordered
 from .._input.tasks import CLASSIFICATION
-from .._input.weights import refuse_all_zeros, take_sample_weight
-from .._saving import check_format, pack, unpack
+from .._input.weights import refuse_all_zeros
+from .._types import ColumnName, Expert, Experts, Features, Prior, Seed, Values
 from ..exceptions import NoForecastWarning, _warn
-from . import predicting, saving
-from .batch import read_batch_of_forecasts
-from .fitted import FittedAttributes
-from .issuing.issue import issue
-from .issuing.reading import issue_in, read_record
-from .issuing.record import IssuedRecord
-from .learning import learn, learn_batch
+from . import learning, predicting
+from .base import AggregatorBase
 from .membership import with_expert, without_expert
+from .record import IssuedRecord, issue_in
 from .settings import Settings, infer_task, read_parameters
-from .sklearn_protocol import SklearnProtocols
-from .stacking import names_before_stack, warn_if_sorted_by_outcome
 from .stream import Stream
-
-_NOT_SAVED = "_stream", "_last_date"
 
 
 def _is_classifier(aggregator: "OnlineExpertAggregator") -> bool:
@@ -46,7 +40,7 @@ def _stacks(aggregator: "OnlineExpertAggregator") -> bool:
     return True
 
 
-class OnlineExpertAggregator(FittedAttributes, SklearnProtocols):
+class OnlineExpertAggregator(TransformerMixin, AggregatorBase):
     """Combine models on a stream, and predict nearly as well as the best of them.
 
     Each row is one round: the experts forecast, their weighted forecasts are the prediction, and
@@ -139,12 +133,11 @@ class OnlineExpertAggregator(FittedAttributes, SklearnProtocols):
     ('linear', array([0., 1.]))
     """
 
-    __metadata_request__fit: ClassVar = {"sample_weight": None}
-    _last_date: Any = None  # in the index of the latest batch, to notice one that goes back
+    _n_shown: int | None = None  # the columns that predict_experts gave before there was a stream
 
     def __init__(
         self,
-        experts: Any = None,
+        experts: Experts | None = None,
         *,
         rule: Any = "meta-care",
         c_hedge: float = 1.0,
@@ -153,17 +146,18 @@ class OnlineExpertAggregator(FittedAttributes, SklearnProtocols):
         c_meta: float = 1.0,
         loss: Any = "auto",
         loss_bound: float | str = "auto",
-        prior: Any = None,
+        prior: Prior | None = None,
         linearize: bool = False,
         combine: str = "average",
         expert_training: str = "frozen",
         holdout_size: float = 0.5,
         n_jobs: int | None = None,
-        random_state: Any = None,
+        random_state: Seed = None,
         on_error: str = "raise",
         confidence: float | None = None,
         stack: bool = False,
-        stack_features: Any = "auto",
+        stack_features: Literal["auto"] | Sequence[ColumnName] | None = "auto",
+        budget: int | None = None,
     ) -> None:
         self.experts = experts
         self.rule = rule
@@ -184,11 +178,12 @@ class OnlineExpertAggregator(FittedAttributes, SklearnProtocols):
         self.confidence = confidence
         self.stack = stack
         self.stack_features = stack_features
+        self.budget = budget
 
-    def fit(self, X: Any, y: Any, **fit_params: Any) -> Self:
+    def fit(self, X: Features, y: Values, sample_weight: Values | None = None) -> Self:
         """Start afresh, then learn from the rows in order.
 
-        It takes ``sample_weight`` as a keyword, as :meth:`partial_fit` does.
+        `sample_weight` is as in :meth:`partial_fit`.
 
         Examples
         --------
@@ -196,23 +191,29 @@ class OnlineExpertAggregator(FittedAttributes, SklearnProtocols):
         >>> OnlineExpertAggregator().fit([[1.0, 3.0], [2.0, 4.0]], [1.0, 2.0]).best_expert_
         'x0'
         """
-        sample_weight = take_sample_weight("fit", fit_params)
         refuse_all_zeros("fit", sample_weight)
         start = Stream.open(Settings.resolve(read_parameters(self)), X)
-        stream = learn(start, X, y, sample_weight=sample_weight)
+        stream = learning.learn_rows(start, X, y, sample_weight=sample_weight)
         if start.settings.stacks:
-            warn_if_sorted_by_outcome(y)
+            learning.warn_if_sorted_by_outcome(y)
         if start.settings.training == ONLINE and not stream.game.n_rounds:
             _warn(
                 "The experts were not trained yet, so fit trained them on this batch and left the "
                 "weights at the prior. Use partial_fit on smaller batches to learn the weights.",
                 NoForecastWarning,
             )
-        self._last_date = follow_dates(X, y, None)
-        self._stream = stream
+        with self._lock:
+            self._last_date = follow_dates(X, y, None)
+            self._stream = stream
         return self
 
-    def partial_fit(self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None) -> Self:
+    def partial_fit(
+        self,
+        X: Features,
+        y: Values,
+        classes: ArrayLike | None = None,
+        sample_weight: Values | None = None,
+    ) -> Self:
         """Learn from more rows, in order. After an error, the weights and counters are as before.
 
         `classes` declares labels that the experts do not know.
@@ -229,12 +230,15 @@ class OnlineExpertAggregator(FittedAttributes, SklearnProtocols):
         >>> agg.partial_fit([[0.9, 0.4]], ["yes"], classes=["no", "yes"]).weights_.round(2)
         array([0.6, 0.4])
         """
-        last_date = follow_dates(X, y, self._last_date)
-        self._stream = learn(self._current(X), X, y, classes, sample_weight)
-        self._last_date = last_date
+        with self._lock:
+            last_date = follow_dates(X, y, self._last_date)
+            self._stream = learning.learn_rows(self._current(X), X, y, classes, sample_weight)
+            self._last_date = last_date
         return self
 
-    def partial_fit_forecasts(self, forecasts: Any, y: Any, sample_weight: Any = None) -> Self:
+    def partial_fit_forecasts(
+        self, forecasts: Values, y: Values, sample_weight: Values | None = None
+    ) -> Self:
         """Learn from forecasts that :meth:`predict_experts` gave earlier, once y is known.
 
         The columns are matched to the experts by position, and online experts are not trained,
@@ -249,20 +253,22 @@ class OnlineExpertAggregator(FittedAttributes, SklearnProtocols):
         >>> agg.partial_fit_forecasts(issued, [4.5]).best_expert_
         'high'
         """
-        names = None
-        if self.stack and self.experts is None and self._stream is None:
-            names = names_before_stack(forecasts, infer_task(self.loss, None))
-        stream = self._current(forecasts, names)
-        batch = read_batch_of_forecasts(stream, forecasts, y, sample_weight)
-        if stream.settings.training == ONLINE:
-            _warn(
-                "partial_fit_forecasts has no X, so it does not train the online experts. Use "
-                "issue(X) and then partial_fit_issued(record, y)."
-            )
-        self._stream = learn_batch(stream, batch)
+        with self._lock:
+            names = None
+            if self.stack and self.experts is None and self._stream is None:
+                task = infer_task(self.loss, None)
+                names = learning.names_before_stack(forecasts, task, self._n_shown)
+            stream = self._current(forecasts, names)
+            learned = learning.learn_forecasts(stream, forecasts, y, sample_weight)
+            if stream.settings.training == ONLINE:
+                _warn(
+                    "partial_fit_forecasts has no X, so it does not train the online experts. Use "
+                    "issue(X) and then partial_fit_issued(record, y)."
+                )
+            self._stream = learned
         return self
 
-    def issue(self, X: Any) -> IssuedRecord:
+    def issue(self, X: Features) -> IssuedRecord:
         """Predict, and return a record to learn from once the outcomes are known.
 
         It calls each expert once, and changes nothing. Unlike :meth:`predict` it has an answer
@@ -275,10 +281,15 @@ class OnlineExpertAggregator(FittedAttributes, SklearnProtocols):
         >>> record.predictions, record.probabilities
         (array([1]), array([[0.3, 0.7]]))
         """
-        return IssuedRecord(issue(self._current(X), X))
+        return IssuedRecord(predicting.issue(self._current(X), X))
 
     def partial_fit_issued(
-        self, record: IssuedRecord, y: Any, sample_weight: Any = None, *, classes: Any = None
+        self,
+        record: IssuedRecord,
+        y: Values,
+        sample_weight: Values | None = None,
+        *,
+        classes: ArrayLike | None = None,
     ) -> Self:
         """Learn from a record that :meth:`issue` gave, at any later time and in any order.
 
@@ -296,12 +307,13 @@ class OnlineExpertAggregator(FittedAttributes, SklearnProtocols):
         >>> agg.partial_fit_issued(record[:60], [0.0] * 60).regret_
         2500.0
         """
-        stream = self._current(None, names=issue_in(record).given_names)
-        batch = read_record(stream, record, y, classes=classes, sample_weight=sample_weight)
-        self._stream = learn_batch(stream, batch)
+        issue = issue_in(record)
+        with self._lock:
+            stream = self._current(None, issue.form.given_names)
+            self._stream = learning.learn_issue(stream, issue, y, classes, sample_weight)
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Features) -> np.ndarray:
         """Predict every row with the current weights, or with the prior before any outcome.
 
         Where every expert is asleep, a regressor predicts NaN and a classifier raises an error.
@@ -319,7 +331,7 @@ class OnlineExpertAggregator(FittedAttributes, SklearnProtocols):
         return predicting.predict(self._current(X), X)
 
     @available_if(_is_classifier)
-    def predict_proba(self, X: Any) -> Array:
+    def predict_proba(self, X: Features) -> Array:
         """Return probabilities in the order of ``classes_``; NaN where every expert is asleep.
 
         Examples
@@ -328,9 +340,10 @@ class OnlineExpertAggregator(FittedAttributes, SklearnProtocols):
         >>> OnlineExpertAggregator(loss="brier").predict_proba([[0.9, 0.5]])
         array([[0.3, 0.7]])
         """
-        return predicting.predict_proba(self._current(X), X)
+        probabilities, _ = predicting.combine(self._current(X), X)
+        return warn_of_gaps(probabilities)
 
-    def predict_experts(self, X: Any) -> Array:
+    def predict_experts(self, X: Features) -> Array:
         """Return each expert's forecasts, to keep for :meth:`partial_fit_forecasts`.
 
         The shape is (rows, experts), with a last axis for the classes or for several outputs.
@@ -342,10 +355,45 @@ class OnlineExpertAggregator(FittedAttributes, SklearnProtocols):
         >>> agg.predict_experts([[0.0]])
         array([[1., 5.]])
         """
-        return predicting.predict_experts(self._current(X), X)
+        forecasts = predicting.predict_experts(self._current(X), X)
+        if self.stack and self.experts is None and self._stream is None:
+            self._n_shown = forecasts.shape[1]
+        return forecasts
+
+    def transform(self, X: Features) -> Array:
+        """Return each expert's forecasts and, last, the combined one.
+
+        This lets the aggregator be a middle step of a pipeline. For classification or several
+        outputs, each has a column for every class or output. A missing forecast is NaN.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from skaggregate import OnlineExpertAggregator
+        >>> X = pd.DataFrame({"low": [1.0], "high": [3.0]})
+        >>> OnlineExpertAggregator().fit(X, [2.0]).set_output(transform="pandas").transform(X)
+           low  high  aggregate
+        0  1.0   3.0        2.0
+        """
+        return predicting.transform(self._current(X), X)
+
+    def get_feature_names_out(self, input_features: ArrayLike | None = None) -> np.ndarray:
+        """Return the names of the columns of :meth:`transform`.
+
+        They are the experts' names and "aggregate". A class or an output is appended, as in
+        "forest_yes". `input_features` is only checked against the columns seen so far.
+
+        Examples
+        --------
+        >>> from skaggregate import OnlineExpertAggregator
+        >>> agg = OnlineExpertAggregator(loss="brier").fit([[0.9], [0.2]], ["yes", "no"])
+        >>> agg.get_feature_names_out().tolist()
+        ['x0_no', 'x0_yes', 'aggregate_no', 'aggregate_yes']
+        """
+        return predicting.name_transformed(self._started(), input_features)
 
     @available_if(_stacks)
-    def stack_weights(self, X: Any) -> pd.DataFrame:
+    def stack_weights(self, X: Features) -> pd.DataFrame:
         """Return how far the stack trusts each of your experts on each row. It needs `stack`.
 
         These are the weights of its first blend, before that is corrected. Each row sums to 1,
@@ -363,7 +411,7 @@ class OnlineExpertAggregator(FittedAttributes, SklearnProtocols):
         """
         return predicting.stack_weights(self._current(X), X)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: Features, y: Values, sample_weight: Values | None = None) -> float:
         """Return the accuracy or R² of :meth:`predict`. It learns nothing from y.
 
         Examples
@@ -376,7 +424,9 @@ class OnlineExpertAggregator(FittedAttributes, SklearnProtocols):
         metric = accuracy_score if _is_classifier(self) else r2_score
         return float(metric(y, self.predict(X), sample_weight=sample_weight))
 
-    def add_expert(self, name: str, model: Any = None, share: float | None = None) -> Self:
+    def add_expert(
+        self, name: str, model: Expert | None = None, share: float | None = None
+    ) -> Self:
         """Add an expert with weight `share`, by default 1 / (N + 1).
 
         The others keep their relative weights, as nearly as the rule allows. If X holds the
@@ -390,7 +440,8 @@ class OnlineExpertAggregator(FittedAttributes, SklearnProtocols):
         >>> agg.add_expert("new", share=0.2).weights_
         array([0.4, 0.4, 0.2])
         """
-        self._stream = with_expert(self._with_pool(), name, model, share)
+        with self._lock:
+            self._stream = with_expert(self._with_pool(), name, model, share)
         return self
 
     def remove_expert(self, name: str) -> Self:
@@ -403,37 +454,11 @@ class OnlineExpertAggregator(FittedAttributes, SklearnProtocols):
         >>> agg.remove_expert("x2").weights_
         array([0.5, 0.5])
         """
-        self._stream = without_expert(self._with_pool(), name)
+        with self._lock:
+            self._stream = without_expert(self._with_pool(), name)
         return self
-
-    def _current(self, X: Any, names: list[str] | None = None) -> Stream:
-        """The stream so far under the present parameters, or a new one. It stores nothing."""
-        stream = self._stream
-        values = read_parameters(self)
-        if stream is None:
-            return Stream.open(Settings.resolve(values), X, names)
-        if all(map(is_, values, stream.settings.values)):  # no parameter was set since
-            return stream
-        return stream.under(stream.settings.follow(values))
 
     def _with_pool(self) -> Stream:
         if self.experts is None:
             self._started()  # only data can tell what the experts are
         return self._current(None)
-
-    def __getstate__(self) -> dict[str, Any]:
-        state = {name: value for name, value in vars(self).items() if name not in _NOT_SAVED}
-        stream = self._stream and saving.dump(self._stream)
-        return pack(state | {"_format_version": saving.FORMAT, "_saved_stream": stream})
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        check_format("aggregator", state["_format_version"], saving.FORMAT)
-        state = dict(unpack(state))
-        state = saving.upgrade(state, state.pop("_format_version"))
-        saved = state.pop("_saved_stream")
-        self.__dict__.update(state)
-        if saved is not None:
-            self._stream = saving.load(saved)
-            # Unpickling parts equal numbers, which would make each call compare them by value.
-            with suppress(ValueError):
-                self._stream = self._current(None)

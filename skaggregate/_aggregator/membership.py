@@ -8,7 +8,6 @@ from sklearn.exceptions import NotFittedError
 
 from .._experts.models import check_model, is_unfitted
 from .._experts.pool import FROZEN, ONLINE, Pool
-from .._game.regrouping import joined_by, reduced_to
 from .._input.columns import Columns, check_unique
 from .._input.labels import merge_classes
 from .._input.parameters import check_number, shortlist
@@ -54,10 +53,20 @@ def with_expert(stream: Stream, name: str, model: Any, share: float | None) -> S
                     "their probabilities could no longer be matched to labels."
                 )
             schema = schema.with_classes(classes)
-    contest = stream.contest and stream.contest.with_newcomer(before_last=settings.stacks)
-    game = joined_by(stream.game, name, share, before_last=settings.stacks)
-    stack = stream.stack and stream.stack.with_experts(np.append(np.arange(len(names)), -1))
-    return replace(stream, game=game, pool=pool, schema=schema, contest=contest, stack=stack)
+    return replace(
+        _regrouped(stream, np.append(np.arange(len(names)), -1)),
+        game=stream.game.joined_by(name, share, before_last=settings.stacks),
+        contest=stream.contest and stream.contest.with_newcomer(before_last=settings.stacks),
+        pool=pool,
+        schema=schema,
+    )
+
+
+def _regrouped(stream: Stream, sources: np.ndarray) -> Stream:
+    """`sources` has each expert's position so far, or -1 for a newcomer."""
+    stack = stream.stack and stream.stack.with_experts(sources)
+    schedule = stream.schedule and stream.schedule.regrouped(sources)
+    return replace(stream, stack=stack, schedule=schedule)
 
 
 def _labels_with(columns: Columns | None, name: str) -> list[Any] | None:
@@ -79,14 +88,13 @@ def without_expert(stream: Stream, name: str) -> Stream:
         raise ValueError(f"Expert {name!r} is the last one, and cannot be removed.")
     position = names.index(name)
     kept = np.delete(np.arange(len(names)), position)
-    game = reduced_to(stream.game, np.delete(np.arange(len(stream.game.names)), position))
+    game = stream.game.reduced_to(np.delete(np.arange(len(stream.game.names)), position))
     columns = stream.schema.columns
     contest = stream.contest and stream.contest.without(position)
     removals = stream.removals | {name: stream.n_removals + 1}
-    stack = stream.stack and stream.stack.with_experts(kept)
-    stream = replace(stream, contest=contest, removals=removals, stack=stack)
+    stream = replace(_regrouped(stream, kept), game=game, contest=contest, removals=removals)
     if stream.pool:
-        return replace(stream, game=game, pool=stream.pool.without(name))
+        return replace(stream, pool=stream.pool.without(name))
     labels = columns.labels if columns else None
     columns = Columns(len(kept), labels and [labels[i] for i in kept])
-    return replace(stream, game=game, schema=stream.schema._replace(columns=columns))
+    return replace(stream, schema=stream.schema._replace(columns=columns))

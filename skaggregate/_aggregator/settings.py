@@ -1,6 +1,7 @@
 """The estimator's parameters, checked and resolved once at the start of a stream."""
 
 import copy
+import math
 import operator
 from dataclasses import dataclass, replace
 from numbers import Integral
@@ -10,11 +11,12 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 
+from .._engine import loss_kernels
 from .._experts.models import check_experts, name_experts, tags_of, task_of
 from .._experts.pool import FROZEN, HOLDOUT, ONLINE, RAISE, SLEEP
 from .._game.scoring import Scorer, task_of_loss
 from .._game.terms import COMBINES, Terms
-from .._input.parameters import check_choice, check_number
+from .._input.parameters import check_choice, check_count, check_number
 from .._input.tasks import CLASSIFICATION, REGRESSION
 from .._stack import features
 from ..exceptions import _warn
@@ -25,10 +27,10 @@ from ..rules._names import PAPER_CONSTANTS, PAPER_RULES, resolve_rule
 LIVE = "combine", "on_error", "n_jobs", "random_state"
 PARAMETERS = (
     *("experts", "rule", *PAPER_CONSTANTS, "loss", "loss_bound", "prior", "linearize"),
-    *("expert_training", "holdout_size", "confidence", "stack", "stack_features", *LIVE),
+    *("expert_training", "holdout_size", "confidence", "stack", "stack_features", "budget", *LIVE),
 )
 # An earlier version let an expert take the name of a parameter that came later, so it still may.
-LATER_PARAMETERS = "confidence", "on_error", "stack", "stack_features"
+LATER_PARAMETERS = "budget", "confidence", "on_error", "stack", "stack_features"
 _RESERVED = tuple(name for name in PARAMETERS if name not in LATER_PARAMETERS)
 read_parameters = operator.attrgetter(*PARAMETERS)
 
@@ -64,6 +66,7 @@ class Settings:
     values: tuple[Any, ...]  # of PARAMETERS, to notice a later change
     models: dict[str, Any] | None  # None if X holds the forecasts
     task: str
+    scorer: Scorer
     terms: Terms
     prior: Any
     training: str
@@ -71,6 +74,7 @@ class Settings:
     multi_output: bool  # whether the experts all take a 2-D y
     confidence: float | None
     stacks: bool
+    budget: int | None
     n_jobs: int | None = None
     on_error: str = RAISE
 
@@ -90,6 +94,8 @@ class Settings:
         features.check_stack_features(given["stack_features"])
         if experts is None and training != FROZEN:
             raise ValueError(f"expert_training={training!r} needs models, but experts is None.")
+        if given["budget"] is not None:
+            _check_budget(given)
         models = {}
         if experts is not None:
             models = check_experts(experts, _RESERVED)
@@ -117,6 +123,7 @@ class Settings:
             values=values,
             models=models or None,
             task=scorer.task,
+            scorer=scorer,
             terms=Terms.settle(rule, scorer, given["loss_bound"], bool(given["linearize"])),
             prior=given["prior"],
             training=given["expert_training"],
@@ -124,11 +131,21 @@ class Settings:
             multi_output=takes_outputs and not given["stack"],
             confidence=given["confidence"] and float(given["confidence"]),
             stacks=bool(given["stack"]),
+            budget=given["budget"] and int(given["budget"]),
         )
         return settings._with_live_parameters(values, seed)
 
     def given(self, name: str) -> Any:
         return self.values[PARAMETERS.index(name)]
+
+    @property
+    def quantile(self) -> float:
+        """The quantile that the loss rewards, or NaN for the mean."""
+        if self.scorer.kind == loss_kernels.PINBALL:
+            return float(self.scorer.parameter)
+        if self.scorer.kind in (loss_kernels.ABSOLUTE, loss_kernels.PERCENTAGE):
+            return 0.5
+        return math.nan
 
     def follow(self, values: tuple[Any, ...]) -> "Settings":
         """Take up parameters that were set mid-stream, or say that they need a new fit."""
@@ -163,6 +180,20 @@ class Settings:
             n_jobs=n_jobs,
             on_error=on_error,
             terms=self.terms.combining(combine, seed or 0),
+        )
+
+
+def _check_budget(given: dict[str, Any]) -> None:
+    check_count("budget", given["budget"], least=2)
+    if given["experts"] is None:
+        raise ValueError(
+            "budget limits how many models are called, but with experts=None, X holds stored "
+            "forecasts and no model is called. Pass the models as experts, or set budget=None."
+        )
+    if given["stack"]:
+        raise ValueError(
+            "budget cannot be used with stack=True, since the stack learns from every expert's "
+            "forecast on every row. Set one of the two."
         )
 
 

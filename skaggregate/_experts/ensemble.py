@@ -40,7 +40,8 @@ class EnsembleOfExperts(Saved, BaseEstimator, Generic[Learned]):
     @property
     def _lock(self) -> threading.RLock:
         """Made at first use, since scikit-learn lets a constructor set only the parameters."""
-        return vars(self).get("_lock") or vars(self).setdefault("_lock", threading.RLock())
+        own = self.__dict__
+        return own.get("_lock") or own.setdefault("_lock", threading.RLock())
 
     def _dump(self) -> SavedForm:
         return {name: value for name, value in vars(self).items() if name != "_lock"}

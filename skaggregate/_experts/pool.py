@@ -2,11 +2,13 @@
 
 import copy
 from dataclasses import dataclass, field, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
+from sklearn.pipeline import Pipeline
 
 from .._input.labels import classes_of_outcomes, find_labels
 from .._input.tables import count_rows
@@ -15,6 +17,7 @@ from ..exceptions import BrokenExpertWarning, _warn
 from .answers import Answer, Answers, check_tuple, reconcile
 from .dispatch import for_each
 from .models import FORECASTER_ADVICE, is_trainable, is_unfitted, labels_of, looks_like_forecaster
+from .pipeline import OnlinePipeline
 from .training_rows import TrainingRows, keywords_of
 
 FROZEN = "frozen"
@@ -33,7 +36,7 @@ class _Failure:
 
 @dataclass(frozen=True, slots=True)
 class Pool:
-    models: dict[str, Any]
+    models: dict[str, Any]  # None for one of a service's experts that this process lacks
     untrained: frozenset[str]  # these are asleep until their first training
     # Whose failure has been warned of. It is shared along a stream, and is not saved.
     reported: set[str] = field(default_factory=set)
@@ -46,6 +49,8 @@ class Pool:
         for name, model in models.items():
             if training == FROZEN or not is_trainable(model):
                 continue
+            if training == ONLINE and isinstance(model, Pipeline):
+                model = OnlinePipeline._of(model)
             method = "fit" if training == HOLDOUT else "partial_fit"
             if not hasattr(model, method):
                 raise TypeError(
@@ -67,14 +72,16 @@ class Pool:
         n_jobs: int | None,
         on_error: str = RAISE,
         output_labels: list[Any] | None = None,
+        called: np.ndarray | None = None,
     ) -> Answers:
+        """The answers of all, or of those in the mask `called`. The others are asleep."""
         names = list(self.models)
         n_rows = count_rows(X)
         if n_rows == 0:  # most models refuse an empty batch
             nothing = Answers(names, [None] * len(names), 0)
             nothing.known_labels = self.known_labels()
             return nothing
-        ready = {name: model for name, model in self.models.items() if name not in self.untrained}
+        ready = dict(compress(self.models.items(), self.ready(called)))
         given = for_each(_ask, ready, n_jobs, X, task, on_error)
         failed = []
         if on_error == SLEEP:
@@ -88,6 +95,15 @@ class Pool:
         if failed and task == CLASSIFICATION:
             answers.known_labels |= self.only(failed).known_labels()
         return answers
+
+    def at_hand(self) -> np.ndarray:
+        return np.array([model is not None for model in self.models.values()])
+
+    def ready(self, called: np.ndarray | None = None) -> list[bool]:
+        """For each expert, whether it is to be asked."""
+        untrained = self.untrained
+        ready = [model is not None and name not in untrained for name, model in self.models.items()]
+        return ready if called is None else (called & ready).tolist()
 
     def held_out(
         self,
@@ -118,17 +134,26 @@ class Pool:
         classes: np.ndarray | None,
         n_jobs: int | None,
         on_error: str = RAISE,
+        called: np.ndarray | None = None,
     ) -> "Pool":
-        """Train our copies on a batch. This is done in place: it is the one step with no undo."""
+        """Train our copies on a batch. This is done in place: it is the one step with no undo.
+
+        With a mask of rows × experts, each is trained on the rows that it was `called` for.
+        """
         learners = self.learners()
         if not learners:
             return self
-        rows = rows.without_skipped_rows()
-        if not len(rows.y):
-            return self
-        trained = for_each(_partial_fit, learners, n_jobs, rows, classes, on_error, writes=True)
-        failed = self._drop_failures(trained)
-        return Pool(self.models | trained, self.untrained.intersection(failed), self.reported)
+        if called is None:
+            lessons = dict.fromkeys(learners, rows.without_skipped_rows())
+        else:
+            masks = zip(self.models, called.T, strict=True)
+            lessons = {name: rows.where(mask) for name, mask in masks if mask.any()}
+        due = {
+            name: learners[name] for name in learners if name in lessons and len(lessons[name].y)
+        }
+        trained = for_each(_partial_fit, due, n_jobs, lessons, classes, on_error, writes=True)
+        self._drop_failures(trained)
+        return Pool(self.models | trained, self.untrained.difference(trained), self.reported)
 
     def _drop_failures(self, results: dict[str, Any]) -> list[str]:
         failed = [name for name, result in results.items() if isinstance(result, _Failure)]
@@ -243,8 +268,13 @@ def _fit(name: str, model: Any, rows: TrainingRows, step: str, on_error: str) ->
 
 
 def _partial_fit(
-    name: str, model: Any, rows: TrainingRows, classes: np.ndarray | None, on_error: str
+    name: str,
+    model: Any,
+    lessons: dict[str, TrainingRows],
+    classes: np.ndarray | None,
+    on_error: str,
 ) -> Any:
+    rows = lessons[name]
     extra = rows.weights_for(model, "partial_fit")
     if classes is not None and labels_of(name, model) is None:
         keywords, takes_others = keywords_of(model.partial_fit)

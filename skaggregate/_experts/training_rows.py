@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn import get_config
 from sklearn.base import MetaEstimatorMixin
+from sklearn.exceptions import UnsetMetadataPassedError
 from sklearn.pipeline import Pipeline
-from sklearn.utils.metadata_routing import get_routing_for_object
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 
 from .._engine.jit import Array
 from .._input.tables import count_rows, take_rows
@@ -18,12 +19,17 @@ _WEIGHT = "sample_weight"
 
 class TrainingRows(NamedTuple):
     X: Any
-    y: np.ndarray
+    y: Any
     weights: Array | None = None
 
     def take(self, rows: slice | np.ndarray) -> "TrainingRows":
         weights = None if self.weights is None else unless_all_ones(self.weights[rows])
         return TrainingRows(take_rows(self.X, rows), self.y[rows], weights)
+
+    def where(self, mask: np.ndarray) -> "TrainingRows":
+        """The rows in the mask that are not skipped."""
+        rows = self if mask.all() else self.take(np.flatnonzero(mask))
+        return rows.without_skipped_rows()
 
     def without_skipped_rows(self) -> "TrainingRows":
         if self.weights is None or self.weights.all():
@@ -56,18 +62,34 @@ def _weight_keyword(model: Any, method: str) -> str | None:
     is_named = _WEIGHT in names
     if not (is_named or takes_others):
         return None
+    if isinstance(model, Pipeline) and is_named:  # an OnlinePipeline, which hands them on itself
+        return _WEIGHT
+    if get_config()["enable_metadata_routing"] and hasattr(model, "get_metadata_routing"):
+        return _WEIGHT if _requests_weights(model, method, is_named=is_named) else None
     # Listing the inner models is slow, and an online expert comes here on every batch.
     if not isinstance(model, MetaEstimatorMixin) and (is_named or not _inner_models(model)):
         return _WEIGHT
-    if get_config()["enable_metadata_routing"] and not is_named:
-        if get_routing_for_object(model).consumes(method, [_WEIGHT]):
-            return _WEIGHT
-        return None
     if isinstance(model, Pipeline):
         name, last = model.steps[-1]
         keyword = _weight_keyword(last, method)
         return keyword and f"{name}__{keyword}"
     return _keyword_through_wrapper(model, method, is_named=is_named)
+
+
+def _requests_weights(model: Any, method: str, *, is_named: bool) -> bool:
+    """Under metadata routing. A composite model whose parts have not said raises, as usual."""
+    mapping = MethodMapping().add(caller=method, callee=method)
+    router = MetadataRouter(owner="OnlineExpertAggregator").add(
+        method_mapping=mapping, expert=model
+    )
+    try:
+        return (
+            _WEIGHT in router.route_params(caller=method, params={_WEIGHT: 1.0})["expert"][method]
+        )
+    except UnsetMetadataPassedError:
+        if is_named:  # it gets them as it does with routing off
+            return True
+        raise
 
 
 def _inner_models(model: Any) -> list[Any]:

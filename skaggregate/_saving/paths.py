@@ -21,7 +21,7 @@ _MOVED = {
 # What released pickles look for in a module that has become a folder.
 _NOW_IN_FOLDERS = {
     "_aggregator.estimator": "OnlineExpertAggregator",
-    "_backtest.replay": "backtest",
+    "_backtest.evaluation": "backtest",
 }
 
 

@@ -15,9 +15,9 @@ from sklearn.linear_model import Ridge, SGDRegressor
 from sklearn.naive_bayes import GaussianNB
 
 from skaggregate import IssuedRecord, OnlineExpertAggregator
-from skaggregate._aggregator.issuing import record as saved_form
 
 FILES = sorted((Path(__file__).parent.parent / "data" / "records").glob("*.pkl"))
+FORMAT = OnlineExpertAggregator().issue([[1.0]]).__getstate__()["_format_version"]
 ISSUERS = {
     "binary": {"loss": "brier"},
     "online": {"experts": {"bayes": GaussianNB()}, "expert_training": "online"},
@@ -92,7 +92,7 @@ def test_a_restart_remembers_which_names_were_reused():
     assert agg.partial_fit_issued(record, [0.0]).summary()["rounds_awake"].tolist() == [2, 0]
 
 
-@pytest.mark.parametrize("version", range(1, saved_form.FORMAT + 1))
+@pytest.mark.parametrize("version", range(1, FORMAT + 1))
 def test_stored_records_open_and_teach(version):
     for name, case in pickle.loads(FILES[version - 1].read_bytes()).items():
         record = pickle.loads(case["record"])
@@ -102,9 +102,7 @@ def test_stored_records_open_and_teach(version):
         assert_allclose(agg.predict_experts(case["X"]), case["forecasts_after"])
 
 
-def test_a_newer_format_is_refused(monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setattr(saved_form, "FORMAT", saved_form.FORMAT + 1)
-        saved = pickle.dumps(OnlineExpertAggregator().issue([[1.0]]))
-    with pytest.raises(ValueError, match=r"record was saved .* by a newer skaggregate"):
-        pickle.loads(saved)
+def test_a_newer_format_is_refused():
+    record = OnlineExpertAggregator().issue([[1.0]])
+    with pytest.raises(ValueError, match=r"Record was saved .* by a newer skaggregate"):
+        record.__setstate__(record.__getstate__() | {"_format_version": FORMAT + 1})

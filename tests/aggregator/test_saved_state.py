@@ -12,10 +12,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.naive_bayes import GaussianNB
 
 from skaggregate import OnlineExpertAggregator
-from skaggregate._aggregator import saving
 from skaggregate.losses import Pinball
 
 FOLDER = Path(__file__).parent.parent / "data" / "pickles"
+FORMAT = OnlineExpertAggregator().__getstate__()["_format_version"]
 STORED = {
     f"{path.stem}-{name}": case
     for path in sorted(FOLDER.glob("*.pkl"))
@@ -25,7 +25,7 @@ STORED = {
 
 def test_every_format_has_stored_pickles():
     formats = {path.stem for path in FOLDER.glob("*.pkl")}
-    assert formats == {f"format-{n + 1}" for n in range(saving.FORMAT)}
+    assert formats == {f"format-{n + 1}" for n in range(FORMAT)}
 
 
 @pytest.mark.parametrize("name", STORED)
@@ -41,14 +41,10 @@ def test_stored_pickles_open_whole_and_carry_on(name):
     )
 
 
-def test_a_newer_format_is_refused(forecasts, monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setattr(saving, "FORMAT", saving.FORMAT + 1)
-        saved = pickle.dumps(OnlineExpertAggregator().fit(*forecasts))
-    with pytest.raises(
-        ValueError, match=f"saved in format {saving.FORMAT + 1} by a newer skaggregate"
-    ):
-        pickle.loads(saved)
+def test_a_newer_format_is_refused(forecasts):
+    state = OnlineExpertAggregator().fit(*forecasts).__getstate__()
+    with pytest.raises(ValueError, match=f"saved in format {FORMAT + 1} by a newer skaggregate"):
+        OnlineExpertAggregator().__setstate__(state | {"_format_version": FORMAT + 1})
 
 
 def test_a_pickle_names_no_inner_class_and_does_not_grow(forecasts):

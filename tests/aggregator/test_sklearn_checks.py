@@ -21,11 +21,15 @@ ESTIMATORS = [
     ),
 ]
 ESTIMATORS += [clone(estimator).set_params(stack=True) for estimator in ESTIMATORS]
+ORDER_MATTERS = dict.fromkeys(
+    [f"check_sample_weight_equivalence_on_{kind}_data" for kind in ("dense", "sparse")],
+    "It shuffles the rows and repeats them, but a stream's result depends on their order.",
+)
 
 
 # The checks feed the experts odd data on purpose, and the experts say so.
 @pytest.mark.filterwarnings("ignore")
-@parametrize_with_checks(ESTIMATORS)
+@parametrize_with_checks(ESTIMATORS, expected_failed_checks=lambda _: ORDER_MATTERS)
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
 

@@ -1,0 +1,296 @@
+"""A pipeline that learns from a stream."""
+
+import copy
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import clone, is_classifier
+from sklearn.exceptions import NotFittedError
+from sklearn.frozen import FrozenEstimator
+from sklearn.pipeline import Pipeline
+from sklearn.utils.metaestimators import available_if
+
+from .._input.table import count_rows
+from .._input.weights import read_sample_weight
+from .._saving import Saved
+from .._types import Features, Record, Values
+from ..exceptions import _warn
+from .models import is_trainable, is_unfitted, tags_of
+from .training_rows import TrainingRows, keywords_of
+
+
+def _last_step_has(method: str) -> Callable[[Pipeline], bool]:
+    return lambda pipeline: is_trainable(pipeline[-1]) and hasattr(pipeline[-1], method)
+
+
+def _inherits(method: str) -> Callable[[Pipeline], bool]:
+    return lambda pipeline: hasattr(Pipeline(pipeline.steps), method)
+
+
+class OnlinePipeline(Saved, Pipeline):
+    """A scikit-learn pipeline that can also learn from a stream, with ``partial_fit``.
+
+    A transformer that is already fitted when the pipeline first learns, or that is wrapped in
+    ``FrozenEstimator``, stays as it is, also under ``fit`` and ``clone``. That keeps the features
+    the same for experts that were fitted on them. Any other transformer learns from every batch if
+    it has ``partial_fit``, and is otherwise fitted on the first batch.
+
+    A transformer that needs y, such as an aggregator in the middle, transforms each batch before
+    it learns from it, so that the later steps never see features that have seen their labels.
+
+    Parameters
+    ----------
+    steps : list of (name, estimator)
+        As in :class:`sklearn.pipeline.Pipeline`, as are the other parameters.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> from sklearn.linear_model import SGDRegressor
+    >>> from sklearn.preprocessing import StandardScaler
+    >>> from skaggregate import OnlineExpertAggregator, OnlinePipeline
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> learners = {"slow": SGDRegressor(eta0=1e-5), "fast": SGDRegressor(eta0=0.03)}
+    >>> agg = OnlineExpertAggregator(learners, expert_training="online")
+    >>> pipeline = OnlinePipeline([("scale", StandardScaler()), ("combine", agg)])
+    >>> for start in range(0, 440, 20):
+    ...     pipeline = pipeline.partial_fit(X[start : start + 20], y[start : start + 20])
+    >>> pipeline[-1].best_expert_
+    'fast'
+    """
+
+    _own_steps: tuple[str, ...] = ()  # the transformers that this pipeline has trained
+
+    @classmethod
+    def _of(cls, pipeline: Pipeline) -> "OnlinePipeline":
+        """A pipeline of the very same steps."""
+        if isinstance(pipeline, cls):
+            return pipeline
+        return cls(**pipeline.get_params(deep=False))
+
+    @available_if(_last_step_has("partial_fit"))
+    def partial_fit(
+        self,
+        X: Features,
+        y: Values | None = None,
+        classes: ArrayLike | None = None,
+        sample_weight: Values | None = None,
+        **params: object,
+    ) -> Self:
+        """Learn from one more batch. After an error, the transformers are as they were.
+
+        `classes` and `sample_weight` reach each step that learns from y and takes them. Other
+        keywords, written as ``step__name``, go to the last step.
+        """
+        name, last = self.steps[-1]
+        if unknown := [key for key in params if not key.startswith(f"{name}__")]:
+            raise TypeError(f"partial_fit takes keywords as {name}__NAME, got {unknown[0]!r}.")
+        rows = _training_rows(X, y, sample_weight)
+        keywords = {key.removeprefix(f"{name}__"): value for key, value in params.items()}
+        with self._undone_on_error():
+            features = self._teach_transformers(rows, classes)
+            last.partial_fit(features, y, **_keywords(last, rows, classes) | keywords)
+        return self
+
+    @available_if(_last_step_has("issue"))
+    def issue(self, X: Features) -> Record:
+        """Transform X and have the last step issue it. Nothing changes.
+
+        If the transformers learn, the record holds X for them. Until they have had their first
+        batch, copies of them are fitted on X itself.
+        """
+        try:
+            features = self._features(X)
+        except NotFittedError:
+            features = self._with_own_transformers()._teach_transformers(TrainingRows(X, None))
+        record = self[-1].issue(features)
+        return record._holding(copy.deepcopy(X)) if self._trains_transformers else record
+
+    @available_if(_last_step_has("partial_fit_issued"))
+    def partial_fit_issued(
+        self,
+        record: Record,
+        y: Values,
+        sample_weight: Values | None = None,
+        *,
+        classes: ArrayLike | None = None,
+    ) -> Self:
+        """Learn from a record that :meth:`issue` gave, as the last step's own method does."""
+        with self._undone_on_error():
+            if self._trains_transformers and (X := getattr(record, "_X", None)) is not None:
+                rows = _training_rows(X, y, sample_weight)
+                record = record._holding(self._teach_transformers(rows, classes))
+            self[-1].partial_fit_issued(record, y, sample_weight, classes=classes)
+        return self
+
+    def fit(self, X: Features, y: Values | None = None, **params: object) -> Self:
+        """Fit the last step afresh, and every transformer that did not come fitted."""
+        with self._keeping_fitted_steps():
+            return super().fit(X, y, **params)
+
+    @available_if(_inherits("fit_transform"))
+    def fit_transform(self, X: Features, y: Values | None = None, **params: object) -> Features:
+        """Fit as :meth:`fit` does, and transform X."""
+        with self._keeping_fitted_steps():
+            return super().fit_transform(X, y, **params)
+
+    @available_if(_inherits("fit_predict"))
+    def fit_predict(self, X: Features, y: Values | None = None, **params: object) -> np.ndarray:
+        """Fit as :meth:`fit` does, and return the last step's ``fit_predict``."""
+        with self._keeping_fitted_steps():
+            return super().fit_predict(X, y, **params)
+
+    def set_params(self, **params: object) -> Self:
+        """Set parameters. A fitted transformer whose parameter is set is replaced by a clone."""
+        tuned = {key.partition("__")[0] for key in params if "__" in key}
+        if tuned:
+            kept = dict(self._kept_transformers())
+            super().set_params(**{name: clone(kept[name]) for name in tuned & kept.keys()})
+        if self._own_steps:
+            replaced = self._own_steps if "steps" in params else params
+            self._own_steps = tuple(name for name in self._own_steps if name not in replaced)
+        return super().set_params(**params)
+
+    def __sklearn_clone__(self) -> Self:
+        twin = super().__sklearn_clone__()
+        for name, step in self._kept_transformers():
+            twin.steps[list(self.named_steps).index(name)] = (name, copy.deepcopy(step))
+        return twin
+
+    def _transformers(self) -> list[tuple[str, Any]]:
+        return [(name, step) for name, step in self.steps[:-1] if hasattr(step, "transform")]
+
+    def _kept_transformers(self) -> list[tuple[str, Any]]:
+        pairs = self._transformers()
+        return [
+            (name, step) for name, step in pairs if name not in self._own_steps and _is_fitted(step)
+        ]
+
+    @property
+    def _trains_transformers(self) -> bool:
+        return len(self._kept_transformers()) < len(self._transformers())
+
+    def _with_own_transformers(self) -> Self:
+        """A copy that shares only the last step."""
+        twin = copy.copy(self)
+        twin.steps = [*copy.deepcopy(self.steps[:-1]), self.steps[-1]]
+        return twin
+
+    def _features(self, X: Any) -> Any:
+        for _, step in self._transformers():
+            X = step.transform(X)
+        return X
+
+    def _teach_transformers(self, rows: TrainingRows, classes: Any = None) -> Any:
+        """Returns the rows' features, for the last step to learn from."""
+        kept = dict(self._kept_transformers())
+        for name, step in self._transformers():
+            is_new = name not in self._own_steps
+            if name in kept or not (is_new or hasattr(step, "partial_fit")):
+                features = step.transform(rows.X)
+            else:
+                features = _teach(step, rows, classes)
+                if is_new and _is_fitted(step):
+                    self._own_steps += (name,)
+                    self._warn_of_frozen_experts(name, keeps_learning=hasattr(step, "partial_fit"))
+            rows = rows._replace(X=features)
+        return rows.X
+
+    def _warn_of_frozen_experts(self, name: str, *, keeps_learning: bool) -> None:
+        last = self[-1]
+        training = getattr(last, "expert_training", None)
+        is_frozen = training == "frozen" or (training == "holdout" and keeps_learning)
+        if is_frozen and last.experts is not None:
+            _warn(
+                f"Step {name!r} learns from the stream, but the experts after it are frozen, so "
+                "their features will not be those that they were fitted on. Give the pipeline the "
+                "fitted transformer that the experts were trained with."
+            )
+
+    @contextmanager
+    def _undone_on_error(self) -> Iterator[None]:
+        """Transformers learn in place, as in any pipeline, so their attributes are put back."""
+        before = [(step, _copy_of_attributes(step)) for step in (self, *self._learners())]
+        try:
+            yield
+        except BaseException:
+            for step, attributes in before:
+                vars(step).clear()
+                vars(step).update(attributes)
+            raise
+
+    def _learners(self) -> list[Any]:
+        kept = dict(self._kept_transformers())
+        return [step for name, step in self._transformers() if name not in kept]
+
+    @contextmanager
+    def _keeping_fitted_steps(self) -> Iterator[None]:
+        kept = {name: step for name, step in self._kept_transformers() if _has_learned(step)}
+        self.steps = [
+            (name, FrozenEstimator(step) if name in kept else step) for name, step in self.steps
+        ]
+        try:
+            yield
+        finally:
+            self.steps = [(name, kept.get(name, step)) for name, step in self.steps]
+        trained = [(name, step) for name, step in self._transformers() if name not in kept]
+        self._own_steps = tuple(name for name, step in trained if _has_learned(step))
+        for name in self._own_steps:
+            self._warn_of_frozen_experts(name, keeps_learning=False)
+
+
+def _is_fitted(step: Any) -> bool:
+    """A transformer that needs no fitting counts as fitted, but a new aggregator does not."""
+    if isinstance(step, FrozenEstimator):
+        return True
+    if hasattr(step, "__sklearn_is_fitted__"):
+        with suppress(NotFittedError):
+            return step.__sklearn_is_fitted__()
+        return False
+    return not is_unfitted(step)
+
+
+def _has_learned(step: Any) -> bool:
+    """Whether fitting it again could change it."""
+    tags = tags_of(step)
+    is_stateless = tags is not None and not tags.requires_fit and not hasattr(step, "partial_fit")
+    return is_trainable(step) and _is_fitted(step) and not is_stateless
+
+
+def _copy_of_attributes(step: Any) -> dict[str, Any]:
+    attributes = vars(step).items()
+    return {name: v.copy() if isinstance(v, np.ndarray) else v for name, v in attributes}
+
+
+def _training_rows(X: Any, y: Any, sample_weight: Any) -> TrainingRows:
+    n_rows = count_rows(X) or count_rows(y) or 0
+    return TrainingRows(X, y, read_sample_weight(sample_weight, n_rows, X))
+
+
+def _keywords(step: Any, rows: TrainingRows, classes: Any) -> dict[str, Any]:
+    keywords: dict[str, Any] = rows.weights_for(step, "partial_fit")
+    if classes is not None and "classes" in keywords_of(step.partial_fit)[0]:
+        keywords["classes"] = classes
+    return keywords
+
+
+def _teach(step: Any, rows: TrainingRows, classes: Any) -> Any:
+    """Train a transformer on a batch, and return the batch's features."""
+    if not hasattr(step, "partial_fit"):
+        if hasattr(step, "fit_transform"):  # which a target encoder does without leaking y
+            return step.fit_transform(rows.X, rows.y)
+        return step.fit(rows.X, rows.y).transform(rows.X)
+    tags = tags_of(step)
+    if tags is None or not tags.target_tags.required:
+        step.partial_fit(rows.X, rows.y)
+        return step.transform(rows.X)
+    features = None
+    with suppress(NotFittedError):
+        features = step.transform(rows.X)
+    step.partial_fit(
+        rows.X, rows.y, **_keywords(step, rows, classes if is_classifier(step) else None)
+    )
+    return step.transform(rows.X) if features is None else features
