@@ -7,9 +7,8 @@ from . import exceptions, losses, rules
 from ._aggregator.estimator import OnlineExpertAggregator
 from ._aggregator.record import IssuedRecord
 from ._as_river import as_river
-from ._backtest.combiner_result import CombinerBacktestResult
 from ._backtest.evaluation import backtest, prequential_scorer
-from ._backtest.result import BacktestResult
+from ._backtest.result import BacktestResult, CombinerBacktestResult
 from ._combiner.forecast_combiner import ForecastCombiner
 from ._combiner.quantile_combiner import QuantileCombiner
 from ._confidence.compare import compare

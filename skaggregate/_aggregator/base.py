@@ -18,8 +18,7 @@ from .._experts.models import is_trainable, is_unfitted, name_experts, with_mode
 from .._experts.pool import FROZEN, HOLDOUT, ONLINE, RAISE, Pool
 from .._game.scoring import Scorer
 from .._game.standings import Standings
-from .._input.labels import merge_classes
-from .._input.tasks import CLASSIFICATION
+from .._input.outcomes import CLASSIFICATION, merge_classes
 from .._saving import SavedForm
 from .._stack.features import AUTO
 from .settings import (

@@ -12,14 +12,18 @@ from .._engine.jit import Array
 from .._experts.answers import Answers
 from .._experts.pool import Pool
 from .._experts.stored import StoredForecasts
-from .._input.columns import are_positions, column_labels
-from .._input.index import warn_if_y_is_reordered
-from .._input.labels import choose_classes, encode_outcomes
-from .._input.outcomes import check_lengths, read_outcomes
+from .._input.order import warn_if_y_is_reordered
+from .._input.outcomes import (
+    CLASSIFICATION,
+    check_lengths,
+    choose_classes,
+    encode_outcomes,
+    read_outcomes,
+    read_sample_weight,
+    unless_all_ones,
+)
 from .._input.parameters import shortlist
-from .._input.tables import count_rows
-from .._input.tasks import CLASSIFICATION
-from .._input.weights import read_sample_weight, unless_all_ones
+from .._input.table import are_positions, column_labels, count_rows
 from .._stack.features import FeatureColumns
 from ..exceptions import _warn
 from .settings import Settings
@@ -133,7 +137,7 @@ def match_outcomes(
     """y as the round loop reads it, and the schema with its classes or number of outputs."""
     if task == CLASSIFICATION:
         classes = choose_classes(forecasts, schema.classes, declared, y)
-        return _encode(y, classes).astype(float)[:, None], schema.with_classes(classes)
+        return encode_outcomes(y, classes).astype(float)[:, None], schema.with_classes(classes)
     if declared is not None:
         raise ValueError(
             "classes was given, but this aggregator is a regressor. "
@@ -141,19 +145,6 @@ def match_outcomes(
         )
     outcomes = y.reshape(len(y), -1)
     return outcomes, schema.with_outputs(forecasts, outcomes.shape[1])
-
-
-def _encode(y: np.ndarray, classes: np.ndarray) -> np.ndarray:
-    try:
-        return encode_outcomes(y, classes)
-    except ValueError as error:
-        if y.dtype.kind not in "iu" or y.min() < 0 or y.max() >= len(classes):
-            raise
-        raise ValueError(
-            f"{error} If your own y has the experts' labels, then a wrapper has renumbered it, as "
-            "VotingClassifier, StackingClassifier, CalibratedClassifierCV and cross_val_predict "
-            "do. Under those, fit the experts on the labels 0, 1, 2 and so on."
-        ) from None
 
 
 def inspect_first_batch(forecasts: ForecastSource, outcomes: Array, y: Any) -> None:

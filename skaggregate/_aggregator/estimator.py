@@ -13,9 +13,8 @@ from sklearn.utils.metaestimators import available_if
 from .._engine.jit import Array
 from .._experts.pool import ONLINE
 from .._game.notices import warn_of_gaps
-from .._input.index import follow_dates, warn_if_y_is_reordered
-from .._input.tasks import CLASSIFICATION
-from .._input.weights import refuse_all_zeros
+from .._input.order import follow_dates, warn_if_y_is_reordered
+from .._input.outcomes import CLASSIFICATION, refuse_all_zeros
 from .._types import ColumnName, Expert, Experts, Features, Prior, Seed, Values
 from ..exceptions import NoForecastWarning, _warn
 from . import learning, predicting

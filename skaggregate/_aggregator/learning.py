@@ -12,12 +12,19 @@ from .._experts.pool import ONLINE
 from .._experts.stored import StoredForecasts
 from .._experts.training_rows import TrainingRows
 from .._game.notices import warn_of_skipped_rows
-from .._input.columns import are_positions, column_labels, name_columns
-from .._input.index import index_of, warn_if_dates_run_backwards
-from .._input.outcomes import check_lengths
+from .._input.order import warn_if_dates_run_backwards
+from .._input.outcomes import CLASSIFICATION, check_lengths
 from .._input.parameters import shortlist
-from .._input.tables import as_floats, count_rows, rows_of, take_rows
-from .._input.tasks import CLASSIFICATION
+from .._input.table import (
+    are_positions,
+    as_floats,
+    column_labels,
+    count_rows,
+    index_of,
+    name_columns,
+    rows_of,
+    take_rows,
+)
 from .._stack.stack import NAME as STACK
 from ..exceptions import _warn
 from .batch import (

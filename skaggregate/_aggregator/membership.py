@@ -8,9 +8,9 @@ from sklearn.exceptions import NotFittedError
 
 from .._experts.models import check_model, is_unfitted
 from .._experts.pool import FROZEN, ONLINE, Pool
-from .._input.columns import Columns, check_unique
-from .._input.labels import merge_classes
+from .._input.outcomes import merge_classes
 from .._input.parameters import check_number, shortlist
+from .._input.table import Columns, check_unique
 from .._stack.stack import NAME as STACK
 from .settings import check_tasks
 from .stream import Stream, check_stackable

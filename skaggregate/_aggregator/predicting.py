@@ -14,10 +14,8 @@ from .._experts.models import tags_of
 from .._experts.pool import ONLINE
 from .._game.game import NO_ROWS, Game, blocks
 from .._game.notices import warn_of_gaps
-from .._input.index import index_of
-from .._input.labels import merge_classes
-from .._input.tables import count_rows
-from .._input.tasks import CLASSIFICATION
+from .._input.outcomes import CLASSIFICATION, merge_classes
+from .._input.table import count_rows, index_of
 from .batch import Batch, ask, plain_row, read_request, refuse_untrained, settle_request
 from .record import COUNTED, LISTED, VOTED, Form, Issue
 from .stream import ForecastSource, Rounds, Schema, Stream

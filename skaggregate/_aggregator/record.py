@@ -8,11 +8,9 @@ import pandas as pd
 
 from .._engine.jit import Array
 from .._game.game import blocks
-from .._input.columns import Columns, name_columns
-from .._input.labels import find_labels, likeliest_labels
+from .._input.outcomes import CLASSIFICATION, REGRESSION, find_labels, likeliest_labels
 from .._input.parameters import shortlist
-from .._input.tables import count_rows, rows_of, take_rows
-from .._input.tasks import CLASSIFICATION, REGRESSION
+from .._input.table import Columns, count_rows, name_columns, rows_of, take_rows
 from .._saving import Saved, SavedForm, with_defaults
 from .._stack.features import FeatureColumns
 from .stream import Rounds, Schema, Stream

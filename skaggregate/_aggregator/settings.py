@@ -16,8 +16,8 @@ from .._experts.models import check_experts, name_experts, tags_of, task_of
 from .._experts.pool import FROZEN, HOLDOUT, ONLINE, RAISE, SLEEP
 from .._game.scoring import Scorer, task_of_loss
 from .._game.terms import COMBINES, Terms
+from .._input.outcomes import CLASSIFICATION, REGRESSION
 from .._input.parameters import check_choice, check_count, check_number
-from .._input.tasks import CLASSIFICATION, REGRESSION
 from .._stack import features
 from ..exceptions import _warn
 from ..rules._base import Rule

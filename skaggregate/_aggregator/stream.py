@@ -15,16 +15,14 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from .._confidence.contest import Contest
-from .._confidence.intervals import declared_top_weight
+from .._confidence.contest import Contest, declared_top_weight
 from .._engine.jit import Array
 from .._experts.pool import HOLDOUT, ONLINE, Pool
 from .._experts.stored import StoredForecasts
 from .._game.game import NO_ROWS, Game
-from .._input.columns import Columns, column_labels, name_columns
-from .._input.labels import LabelledForecasts
-from .._input.prior import count_copies
-from .._input.weights import asleep_where_skipped
+from .._input.outcomes import LabelledForecasts, asleep_where_skipped
+from .._input.parameters import count_copies
+from .._input.table import Columns, column_labels, name_columns
 from .._saving import SavedForm
 from .._stack.features import FeatureColumns
 from .._stack.stack import NAME as STACK

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Any, overload
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
@@ -15,15 +14,14 @@ from .._aggregator.stream import Stream
 from .._combiner.base import Combiner
 from .._experts.pipeline import OnlinePipeline
 from .._experts.pool import HOLDOUT, ONLINE
-from .._input.parameters import check_count, shortlist
-from .._input.prior import count_copies
+from .._input.parameters import check_count, count_copies, shortlist
 from .._input.table import index_of
+from .._played import Replay
 from .._types import Features, Values
 from ..exceptions import _warn
-from .combiner_result import CombinerBacktestResult
 from .combining import backtest_combiner
 from .replay import Replayer
-from .result import BacktestResult
+from .result import BacktestResult, CombinerBacktestResult
 
 
 @overload
@@ -133,16 +131,21 @@ def backtest(
     replay = Replayer(twin, pipeline, X, y, delay, block_size, sample_weight, classes)
     replay.run(progress)
     stream = twin._stream = replay.stream
-    weights = pd.DataFrame(replay.weights, index=index_of(X), columns=stream.game.names, copy=False)
-    return BacktestResult._of(
-        estimator=twin,
-        weights=weights,
+    return BacktestResult._from_arrays(
+        twin if pipeline is None else pipeline,
+        stream.game,
+        names=stream.game.names,
         forecasts=replay.rounds.forecasts,
         issued=replay.predictions,
-        outcomes=replay.outcomes,
-        sample_weight=replay.rows.weights,
-        block_size=block_size,
-        delay=delay,
+        weights=replay.weights,
+        outcomes=replay.known_outcomes(),
+        schedule=Replay(replay.delay, replay.block_size),
+        index=index_of(X),
+        classes=stream.schema.classes,
+        sample_weight=replay.sample_weight,
+        stack=stream.game.names[-1] if stream.stack else None,
+        called=None if replay.rounds.called is None else replay.rounds.called.mean(axis=0),
+        contenders=stream.contenders(),
     )
 
 

@@ -29,13 +29,16 @@ from .._experts.pool import ONLINE
 from .._experts.training_rows import TrainingRows
 from .._game.game import NO_ROWS, blocks
 from .._game.notices import warn_of_infinite_forecasts
-from .._input.index import warn_if_dates_run_backwards
-from .._input.labels import classes_of_outcomes
-from .._input.outcomes import check_lengths
+from .._input.order import warn_if_dates_run_backwards
+from .._input.outcomes import (
+    CLASSIFICATION,
+    asleep_where_skipped,
+    check_lengths,
+    classes_of_outcomes,
+    refuse_all_zeros,
+)
 from .._input.parameters import check_count
 from .._input.table import as_table, count_rows, index_of, rows_of, take_rows
-from .._input.tasks import CLASSIFICATION
-from .._input.weights import asleep_where_skipped, refuse_all_zeros
 from .._stack.stack import N_PROPOSALS
 from ..exceptions import NoForecastWarning, _warn
 
@@ -80,7 +83,7 @@ class Replayer:
         self.is_online = bool(pipeline) or stream.settings.training == ONLINE
 
         values = read_y(stream, y, X, "X")
-        weights = read_weights(sample_weight, len(values), X)
+        weights = self.sample_weight = read_weights(sample_weight, len(values), X)
         if self.has_label is not None:
             weights = self.has_label * (1.0 if weights is None else weights)
         refuse_all_zeros("backtest", weights)
@@ -113,8 +116,21 @@ class Replayer:
             is_prompt = not (self.is_online or self.delay or self.block_size > 1)
             for n_played in self._play_promptly() if is_prompt else self._play_block_by_block():
                 bar.update(n_played)
-            self.stream.contest = self.start.contest
+            self._hold_contest()
         self._warn()
+
+    def _hold_contest(self) -> None:
+        stream = self.stream
+        if contest := self.start.contest:
+            counted = asleep_where_skipped(self.rounds.forecasts, self.rows.weights)
+            losses = stream.settings.scorer.score_experts(self.outcomes, counted, stream.game.names)
+            stream.contest = contest.after(losses, self.rows.weights)
+
+    def known_outcomes(self) -> Array:
+        """With NaN where the label never came."""
+        if self.has_label is None:
+            return self.outcomes
+        return np.where(self.has_label[:, None], self.outcomes, np.nan)
 
     def _play_promptly(self) -> Iterator[int]:
         """Each outcome comes at once, and learning already predicts each row before it is seen."""
@@ -208,10 +224,8 @@ class Replayer:
             check_lengths("X", source.n_rows, y[rows])
         outcomes, stream.schema = match_outcomes(task, stream.schema, source, y, classes)
         self.outcomes = outcomes.copy()
-        if self.has_label is not None:
-            outcomes = np.where(self.has_label[:, None], outcomes, np.nan)
         if is_first:
-            inspect_first_batch(source, outcomes[: source.n_rows], self.raw_y)
+            inspect_first_batch(source, self.known_outcomes()[: source.n_rows], self.raw_y)
 
         n_experts = len(stream.game.names)
         self.n_given = len(stream.given_names)

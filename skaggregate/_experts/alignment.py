@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
-from .._input.columns import are_positions
-from .._input.index import are_reordered, as_dates, counts_from_zero, label_codes, with_levels_of
+from .._input.order import are_reordered, counts_from_zero, label_codes, with_levels_of
 from .._input.parameters import shortlist
+from .._input.table import are_positions
+from .._input.text import as_dates
 from ..exceptions import _warn
 
 _BY_POSITION = "If its rows are in X's order, have it return an array."

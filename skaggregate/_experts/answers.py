@@ -10,13 +10,9 @@ import pandas as pd
 
 from .._engine.jit import Array
 from .._game.game import blocks
-from .._input.columns import are_positions, column_labels
-from .._input.index import index_of
-from .._input.labels import find_labels, sorted_labels
+from .._input.outcomes import CLASSIFICATION, find_labels, normalise_probabilities, sorted_labels
 from .._input.parameters import shortlist
-from .._input.probabilities import normalise_probabilities
-from .._input.tables import as_floats, as_table, count_rows
-from .._input.tasks import CLASSIFICATION
+from .._input.table import are_positions, as_floats, as_table, column_labels, count_rows, index_of
 from ..exceptions import _warn
 from .alignment import column_orders, row_order, warn_of_differing_rows
 

@@ -11,8 +11,8 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._input.columns import check_unique
-from .._input.tasks import CLASSIFICATION, REGRESSION
+from .._input.outcomes import CLASSIFICATION, REGRESSION
+from .._input.table import check_unique
 from .river_state import last_step
 
 FORECASTER_ADVICE = (

@@ -13,8 +13,8 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metaestimators import available_if
 
+from .._input.outcomes import read_sample_weight
 from .._input.table import count_rows
-from .._input.weights import read_sample_weight
 from .._saving import Saved
 from .._types import Features, Record, Values
 from ..exceptions import _warn

@@ -10,9 +10,8 @@ from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import Pipeline
 
-from .._input.labels import classes_of_outcomes, find_labels
-from .._input.tables import count_rows
-from .._input.tasks import CLASSIFICATION
+from .._input.outcomes import CLASSIFICATION, classes_of_outcomes, find_labels
+from .._input.table import count_rows
 from ..exceptions import BrokenExpertWarning, _warn
 from .answers import Answer, Answers, check_tuple, reconcile
 from .dispatch import for_each

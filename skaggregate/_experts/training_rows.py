@@ -11,8 +11,8 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 
 from .._engine.jit import Array
-from .._input.tables import count_rows, take_rows
-from .._input.weights import unless_all_ones
+from .._input.outcomes import unless_all_ones
+from .._input.table import count_rows, take_rows
 
 _WEIGHT = "sample_weight"
 
