@@ -295,7 +295,8 @@ class BacktestResult(Saved):
         DataFrame
             ``mean_loss``
                 Over the same rows for all. On a row that an expert missed, it is charged as
-                :mod:`skaggregate.oracles` describes, which is only an estimate.
+                :mod:`skaggregate.oracles` describes, which is only an estimate. Under a `budget`
+                it pays at least the aggregate's loss, plus the margin by which it trails that.
             ``mean_loss_awake``, ``regret``, ``rounds_awake``
                 The mean loss on the rows that it forecast, the aggregate's total loss minus its own
                 on those rows, and their number.

@@ -19,6 +19,7 @@ from .._engine.jit import Array
 from .._game.game import Game
 from .._game.standings import Standings
 from .._input.weights import only_skip_rows
+from .._scores import mean_rows
 from ..exceptions import _warn
 from ..oracles._hindsight import Hindsight, mean_over_experts
 from ..rules import Rule
@@ -149,6 +150,10 @@ class Played(Hindsight):
         return self.schedule if isinstance(self.schedule, Panel) else None
 
     @property
+    def is_live(self) -> bool:
+        return isinstance(self.schedule, Live)
+
+    @property
     def has_levels(self) -> bool:
         """Whether each row is one level of a quantile forecast."""
         return self.panel is not None and self.panel.level_places is not None
@@ -192,6 +197,12 @@ class Played(Hindsight):
         return {self.unlike_experts(label): values for label, values in made.items()}
 
     @cached_property
+    def all_forecasts(self) -> dict[str, Array]:
+        """Those, and then each expert's."""
+        of_experts = zip(self.names, self.forecasts.transpose(2, 0, 1), strict=True)
+        return self.own_forecasts | dict(of_experts)
+
+    @cached_property
     def own_losses(self) -> dict[str, Array]:
         made = self.own_forecasts
         return {label: self.score(values, f"the {label}") for label, values in made.items()}
@@ -200,6 +211,17 @@ class Played(Hindsight):
     def served(self) -> Array:
         """Each row's loss of the aggregate."""
         return next(iter(self.own_losses.values()))
+
+    @cached_property
+    def charges(self) -> Array:
+        """Under a budget, only the best are called, so their mean loss would flatter the rest. A
+        model not called then pays at least the loss served, plus the margin by which it trails."""
+        charges = super().charges
+        if self.called is None:
+            return charges
+        served = self.served[:, None]
+        estimate = served + mean_rows(self.losses - served, self.sample_weight)
+        return np.where(self.awake, charges, np.fmax(charges, estimate))
 
     def loss_table(self) -> pd.DataFrame:
         values = np.column_stack([*self.own_losses.values(), self.losses])
@@ -247,7 +269,7 @@ class Played(Hindsight):
     def _row_times(self) -> pd.Index:
         if self.panel:
             return self.panel.step_labels(self.panel.steps)
-        if isinstance(self.schedule, Live):  # the workers' clocks may differ a little
+        if self.is_live:  # the workers' clocks may differ a little
             return pd.Index(self.weights.index.to_series().cummax())
         return self.weights.index
 

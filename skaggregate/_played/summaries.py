@@ -53,9 +53,8 @@ def _quantile_scores(played: Played, panel: Panel) -> pd.DataFrame:
     """A row for each forecaster that has quantiles."""
     if not played.has_levels:
         return Quantiles.of(played, panel).scores().set_axis(list(played.own_forecasts)[:1])
-    given = [*played.own_forecasts.values(), *played.forecasts.transpose(2, 0, 1)]
-    scores = [Quantiles.of(played, panel, values).scores() for values in given]
-    return pd.concat(scores).set_axis([*played.own_forecasts, *played.names])
+    scores = [Quantiles.of(played, panel, made).scores() for made in played.all_forecasts.values()]
+    return pd.concat(scores).set_axis(list(played.all_forecasts))
 
 
 def by_series(played: Played, panel: Panel) -> pd.DataFrame:

@@ -5,7 +5,7 @@ from importlib import resources
 from pathlib import Path
 from typing import Any
 
-from .._played import Live, Result
+from .._played import Result
 from .._played.summaries import by_expert
 from ..plot._drawing import import_matplotlib
 from . import sections, verdict
@@ -67,9 +67,9 @@ def write_report(result: Result, path: str | os.PathLike[str] | None) -> Page:
     if panel := played.panel:
         parts += [sections.by_series(played, panel, summary), sections.by_horizon(played, panel)]
     parts += [sections.calibration(result, summary), tag("footer", note(_METHOD))]
-    kind = "Live results" if isinstance(played.schedule, Live) else "Backtest"
+    kind = "Live results" if played.is_live else "Backtest"
     text = _DOCUMENT.format(
-        title=tag("title", f"{kind}: {verdict.headline(gains).lower()}"),
+        title=tag("title", f"{kind}: {verdict.headline(played, gains).lower()}"),
         style=resources.files(__package__).joinpath("style.css").read_text("utf-8"),
         article=tag("article", *parts, class_=_CLASSES),
     )

@@ -9,7 +9,7 @@ import base64
 import html
 import io
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 _LONGEST_NAME = 100
@@ -65,15 +65,16 @@ def name_of(key: Any) -> Html:
     return tag("bdi", text)
 
 
-def table(headings: Sequence[str], rows: Iterable[Html]) -> Html:
-    head = tag("thead", tag("tr", *(tag("th", heading, scope="col") for heading in headings)))
-    return tag("div", tag("table", head, tag("tbody", *rows)), class_="scroll", tabindex="0")
-
-
-def row(label: Any, cells: Iterable[Any], **attributes: str) -> Html:
-    return tag(
-        "tr", tag("th", label, scope="row"), *(tag("td", cell) for cell in cells), **attributes
-    )
+def table(columns: Mapping[str, Iterable[Any]], kinds: Sequence[str] = ()) -> Html:
+    """The first column labels the rows. `kinds` are the CSS classes of the first few rows."""
+    head = tag("tr", *(tag("th", heading, scope="col") for heading in columns))
+    rows = []
+    for place, (label, *cells) in enumerate(zip(*columns.values(), strict=True)):
+        kind = kinds[place] if place < len(kinds) else ""
+        data = (tag("td", cell) for cell in cells)
+        rows.append(tag("tr", tag("th", label, scope="row"), *data, class_=kind))
+    whole = tag("table", tag("thead", head), tag("tbody", *rows))
+    return tag("div", whole, class_="scroll", tabindex="0")
 
 
 def number(value: float) -> str:
@@ -111,8 +112,8 @@ def duration(seconds: float) -> str:
     return counted(round(seconds / units.get(unit, 1), 1), unit).replace(".0 ", " ")
 
 
-def figure(draw: Callable[[Any], Any], *, title: str, caption: str) -> Html:
-    """`draw` is given an axis, and leaves a legend on it."""
+def figure(draw: Callable[..., Any], title: str, caption: str, **settings: Any) -> Html:
+    """`draw` is given the keyword `ax`, and leaves a legend. The axis then gets the `settings`."""
     from matplotlib import style
     from matplotlib.figure import Figure
 
@@ -120,7 +121,8 @@ def figure(draw: Callable[[Any], Any], *, title: str, caption: str) -> Html:
     with style.context(["default", _STYLE]):  # the user's own style may be dark, or need LaTeX
         canvas = Figure(figsize=_INCHES, layout="constrained")
         ax: Any = canvas.subplots()
-        draw(ax)
+        draw(ax=ax)
+        ax.set(**settings)
         legend = _legend(ax.get_legend())
         ax.get_legend().remove()
         canvas.savefig(picture, format="png", dpi=_DOTS_PER_INCH, metadata={"Software": None})

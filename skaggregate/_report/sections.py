@@ -3,7 +3,8 @@
 A section that does not apply to a result is empty.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -12,7 +13,7 @@ import pandas as pd
 from .. import losses
 from .._engine.jit import Array
 from .._input.table import rows_of
-from .._played import Live, Panel, PanelResult, Played, Result, summaries
+from .._played import Panel, PanelResult, Played, Result, summaries
 from .._scores import mean_rows, ratio
 from ..plot import CalibrationDisplay, LossDisplay, SeriesDisplay, WeightsDisplay
 from .markup import (
@@ -25,7 +26,6 @@ from .markup import (
     note,
     number,
     percent,
-    row,
     section,
     side_by_side,
     table,
@@ -35,64 +35,63 @@ from .verdict import loss_name
 
 _MOST_SHOWN = 8
 _MOST_LISTED = 500
-_MOST_EXPERTS_DRAWN = 7
+_MOST_DRAWN = 7
 _N_EXTREMES = 5
 _MOST_HORIZONS = 24
 _N_BINS = 10
 _ROWS_PER_BIN = 30
 _NOTHING = Html()
-_FORMATS: dict[str, Callable[[float], str]] = {
-    "WAPE": percent,
-    "Accuracy": percent,
-    "Called": percent,
-    "Rows": "{:,.0f}".format,
-}
+_whole = "{:,.0f}".format
+_FORMATS: dict[str, Any] = {"WAPE": percent, "Accuracy": percent, "Called": percent, "Rows": _whole}
 # A familiar score is left out where it would repeat the loss that was learned.
 _SAME_AS_LOSS = {losses.Brier: "Brier", losses.AbsoluteError: "MAE"}
 
 
 def scores(played: Played, summary: pd.DataFrame, estimator: str) -> Html:
     """The aggregate and the plain forecasts, then the experts from the best down."""
-    own = list(played.own_losses)
+    learned = f"Mean {loss_name(played)} (learned)"
+    some_slept = summary["rounds_awake"].nunique() > 1
     # One that never forecast is charged the others' loss, and would seem to rank among them.
-    learned = rank = summary["mean_loss"].where(summary["rounds_awake"] > 0)
-    if played.called is not None:  # most of a model's mean loss would be filled in
-        learned = summary["mean_loss_awake"]
-        rank = -summary["called"]
-    ranked = rank[played.names].sort_values(kind="stable").index.tolist()
-    values = _familiar_scores(played, own + ranked[:_MOST_LISTED])
-    values.insert(0, f"Mean {loss_name(played)} (learned)", learned)
-    if summary["rounds_awake"].nunique() > 1:
-        if isinstance(played.schedule, Live) or played.called is not None:  # models come and go
-            values["Relative loss"] = summary["relative_loss"]
-        values["Rows"] = summary["rounds_awake"]
+    first = {learned: summary["mean_loss"].where(summary["rounds_awake"] > 0)}
+    if some_slept and (played.is_live or played.called is not None):
+        # Models come and go, so that column would be mostly an estimate.
+        first = {"Relative loss": summary["relative_loss"], learned: summary["mean_loss_awake"]}
     if played.called is not None:
-        values["Called"] = summary["called"]
-    leaders = _leaders(played, values)
+        first["Called"] = summary["called"]
+    own = list(played.own_losses)
+    ranked = next(iter(first.values()))[played.names].sort_values(kind="stable")
+    labels = [*own, *ranked.index[:_MOST_LISTED]]
+    values = pd.DataFrame(first).loc[labels].join(_familiar_scores(played, labels))
+    if some_slept:
+        values["Rows"] = summary["rounds_awake"]
 
-    kinds = dict.fromkeys(own, "plain") | {own[0]: "aggregate"}
-    rows = []
-    for label, found in values.iterrows():
-        cells = []
-        for column, value in found.items():
-            text = _FORMATS.get(column, number)(value)
-            cells.append(tag("strong", text) if value == leaders.get(column) else text)
-        mark = tag("span", "shadow", class_="mark") if label in played.shadows else _NOTHING
-        rows.append(row(join(name_of(label), mark), cells, class_=kinds.get(label, "expert")))
+    mark = tag("span", "shadow", class_="mark")
+    cells = {"Forecast": [join(name_of(n), mark if n in played.shadows else "") for n in labels]}
+    # Only the first column can be compared between models that forecast different rows.
+    comparable = values.columns[:1] if some_slept else values.columns.difference(["Bias", "Called"])
+    for name, column in values.items():
+        best = column.max() if name == "Accuracy" else column.min()
+        texts = zip(map(_FORMATS.get(name, number), column), column == best, strict=True)
+        cells[name] = [
+            tag("strong", t) if is_best and name in comparable else t for t, is_best in texts
+        ]
 
-    headings = ["Forecast", *values.columns]
     n_shown = len(own) + _MOST_SHOWN
-    if len(rows) <= n_shown + 2:  # not worth folding away
-        n_shown = len(rows)
-    parts = [tag("p", _extent(played, estimator)), table(headings, rows[:n_shown])]
-    if rest := rows[n_shown:]:
-        title = f"The next {counted(len(rest), 'model')}"
-        parts.append(tag("details", tag("summary", title), table(headings, rest)))
-    return section("Scores", *parts, note(*_explanations(played, values)))
+    if len(labels) <= n_shown + 2:  # not worth folding away
+        n_shown = len(labels)
+    kinds = ["aggregate"] + ["plain"] * (len(own) - 1)
+    shown = table({name: column[:n_shown] for name, column in cells.items()}, kinds)
+    folded = _NOTHING
+    if len(labels) > n_shown:
+        title = tag("summary", f"The next {counted(len(labels) - n_shown, 'model')}")
+        rest = table({name: column[n_shown:] for name, column in cells.items()})
+        folded = tag("details", title, rest)
+    explained = note(*_explanations(played, values))
+    return section("Scores", tag("p", _extent(played, estimator)), shown, folded, explained)
 
 
 def _extent(played: Played, estimator: str) -> str:
-    kind = "Live results" if isinstance(played.schedule, Live) else "A backtest"
+    kind = "Live results" if played.is_live else "A backtest"
     models = counted(played.is_model.sum(), "model")
     if played.shadows:
         models += f" and {counted(len(played.shadows), 'shadow')}"
@@ -101,30 +100,25 @@ def _extent(played: Played, estimator: str) -> str:
         if panel.keys is not None:
             rows += f" of {counted(len(np.unique(panel.series[played.scored])), 'series')}"
         rows += f", forecast at {counted(len(np.unique(panel.steps[played.scored])), 'time')}"
-    words = f"{kind} of {estimator} with {models}, on {rows}."
+    left_out = ""
     if n_left_out := (~played.scored).sum():
-        words += (
-            f" Not scored, for want of a label, forecast or weight: {counted(n_left_out, 'row')}."
-        )
-    return words
+        left_out = f" Not scored, for want of a label, a forecast or a weight: {n_left_out:,} more."
+    return f"{kind} of {estimator} with {models}, on {rows}.{left_out}"
 
 
 def _familiar_scores(played: Played, labels: list[str]) -> pd.DataFrame:
     """A row for each label, over the rows that it forecast. Of quantiles, the median is scored."""
-    given = played.own_forecasts | dict(
-        zip(played.names, played.forecasts.transpose(2, 0, 1), strict=True)
-    )
     score = _scores_of_numbers if played.classes is None else _scores_of_classes
     usable = played.scored
     if played.has_levels:
         usable = usable & np.isclose(played.outcomes[:, 1], 0.5)
     found = {}
     for label in labels:
-        rows = usable & np.isfinite(given[label]).all(axis=1)
+        predictions = played.all_forecasts[label]
+        rows = usable & np.isfinite(predictions).all(axis=1)
         if rows.any():
-            found[label] = score(
-                played.y[rows], given[label][rows], rows_of(played.sample_weight, rows)
-            )
+            weights = rows_of(played.sample_weight, rows)
+            found[label] = score(played.y[rows], predictions[rows], weights)
     values = pd.DataFrame.from_dict(found, orient="index").reindex(labels)
     return values.drop(columns=_SAME_AS_LOSS.get(type(played.scorer.loss), []), errors="ignore")
 
@@ -150,22 +144,8 @@ def _scores_of_classes(y: Array, probabilities: Array, weights: Array | None) ->
     return {name: mean_rows(term, weights) for name, term in terms.items()}
 
 
-def _leaders(played: Played, values: pd.DataFrame) -> pd.Series:
-    """The best value of each score that covers the same rows for all."""
-    if played.called is not None:
-        return pd.Series()
-    if "Rows" in values:
-        return values.iloc[:, :1].min()
-    leaders = values.drop(columns="Bias", errors="ignore").min()
-    if "Accuracy" in values:
-        leaders["Accuracy"] = values["Accuracy"].max()
-    return leaders
-
-
 def _explanations(played: Played, values: pd.DataFrame) -> Iterator[str]:
-    yield "The aggregate is the combination. "
-    if played.called is None:
-        yield "Bold marks the best. "
+    yield "The aggregate is the combination. Bold marks the best. "
     if played.stack is not None:
         yield "The stack is learned from the models, and is not one of them. "
     if played.shadows:
@@ -179,37 +159,28 @@ def _explanations(played: Played, values: pd.DataFrame) -> Iterator[str]:
         yield "Brier is summed over the classes. "
     if isinstance(loss := played.scorer.loss, losses.LogLoss):
         yield f"The learned log loss counts no probability as under {loss.floor:g}. "
-    if played.called is not None:
-        yield "Each model is scored on the rows on which it was called, which may be easier. "
-        yield "The plain average is that of the models called on each row. "
-    elif "Rows" in values:
+    if "Rows" in values:
         yield "A model that missed rows is scored on the rest, which may be easier. "
-        yield "Its learned loss covers all rows, with an estimate for those that it missed. "
     if "Relative loss" in values:
-        yield "Relative loss is a model's loss over the aggregate's, on the same rows. "
+        yield "Rank by relative loss: a model's loss over the aggregate's, on the same rows. "
+    elif "Rows" in values:
+        yield "Rank by the learned loss, which fills its gaps with an estimate. "
+    if "Called" in values:
+        yield "Called is the share of the rows that went to a model. "
     if played.sample_weight is not None:
         yield "All scores use the sample weights."
 
 
 def over_time(result: Result) -> Html:
     played = result._played
-
-    def draw_losses(ax: Any) -> None:
-        LossDisplay.from_backtest(result, kind="excess", max_experts=_MOST_EXPERTS_DRAWN, ax=ax)
-        ax.set_ylabel("Total loss above the aggregate's")
-
-    caption = (
-        f"Running {loss_name(played)}, minus the aggregate's. A line that climbs is losing to it."
-    )
+    caption = f"Running {loss_name(played)}, minus the aggregate's. A line that climbs is losing."
     if played.charges is not played.losses:
-        caption += " On the rows that a model missed, its line is an estimate."
-    weights = figure(
-        lambda ax: WeightsDisplay.from_backtest(result, max_experts=_MOST_EXPERTS_DRAWN, ax=ax),
-        title="Weights",
-        caption="How much the aggregate leaned on each model, as it learned from the outcomes.",
-    )
-    excess = figure(draw_losses, title="Loss", caption=caption)
-    return section("Over time", side_by_side(excess, weights))
+        caption += f" Where a model missed rows, it is {'flat' if played.is_live else 'estimated'}."
+    draw = partial(LossDisplay.from_backtest, result, kind="excess", max_experts=_MOST_DRAWN)
+    excess = figure(draw, "Loss", caption, ylabel="Total loss above the aggregate's")
+    caption = "How much the aggregate leaned on each model, as it learned from the outcomes."
+    draw_weights = partial(WeightsDisplay.from_backtest, result, max_experts=_MOST_DRAWN)
+    return section("Over time", side_by_side(excess, figure(draw_weights, "Weights", caption)))
 
 
 def by_series(played: Played, panel: Panel, summary: pd.DataFrame) -> Html:
@@ -220,14 +191,14 @@ def by_series(played: Played, panel: Panel, summary: pd.DataFrame) -> Html:
     n_ahead = (scores["mean_loss"] < scores["plain_median_loss"]).sum()
     n_ahead_of_all = (scores["mean_loss"] < scores["best_expert_loss"]).sum()
     out_of = f"of {len(scores):,} series"
-    tallies = [
-        row("Better than the plain median", [f"{n_ahead:,} {out_of}"]),
-        row("Better than the series' best model", [f"{n_ahead_of_all:,} {out_of}"]),
-        row("Typically, against the plain median", [_change(summary["ratio"].iloc[0])]),
-    ]
+    tallies = {
+        "Better than the plain median": f"{n_ahead:,} {out_of}",
+        "Better than the series' best model": f"{n_ahead_of_all:,} {out_of}",
+        "Typically, against the plain median": _change(summary["ratio"].iloc[0]),
+    }
     overview = join(
         tag("p", "In the verdict, large errors count for more. Here each series counts once."),
-        table(["The aggregate is", ""], tallies),
+        table({"The aggregate is": tallies, "": tallies.values()}),
         note("A series' best model is picked in hindsight. “Typically” is a geometric mean."),
     )
 
@@ -236,13 +207,11 @@ def by_series(played: Played, panel: Panel, summary: pd.DataFrame) -> Html:
     if len(ranked) <= 2 * _N_EXTREMES:
         return section("By series", overview, _breakdown("Series, best first", ranked))
 
-    def draw_ratios(ax: Any) -> None:
-        SeriesDisplay(ratios.to_numpy()).plot(ax)
-        ax.set(xticks=[], xlabel="Series, from best to worst")
-
     spread = _NOTHING
     if ((ratios > 0) & np.isfinite(ratios)).any():
-        spread = figure(draw_ratios, title="All series", caption="Below 1, combining did better.")
+        draw = SeriesDisplay(ratios.to_numpy()).plot
+        axis = {"xticks": [], "xlabel": "Series, from best to worst"}
+        spread = figure(draw, "All series", "Below 1, combining did better.", **axis)
     return section(
         "By series",
         side_by_side(tag("div", overview), spread),
@@ -281,74 +250,49 @@ def _ratios(scores: pd.DataFrame) -> pd.Series:
 
 def _breakdown(heading: str, scores: pd.DataFrame) -> Html:
     """A table of a summary by series or by horizon."""
-    coverages = _coverage_columns(scores)
-    rows = []
-    for (key, found), relative in zip(scores.iterrows(), _ratios(scores), strict=True):
-        cells = [
-            _change(relative),
-            number(found["mean_loss"]),
-            number(found["plain_median_loss"]),
-            number(found["best_expert_loss"]),
-            name_of(found["best_expert"]) if found["rounds"] else MISSING,
-            *(percent(found[column]) for column in coverages),
-            f"{found['rounds']:,}",
-        ]
-        rows.append(row(name_of(key), cells))
-    headings = [
-        heading,
-        "Against the plain median",
-        "Aggregate's loss",
-        "Plain median's",
-        "Best model's",
-        "Best model",
-        *(f"Inside {name}" for name in coverages.values()),
-        "Rows",
-    ]
-    return table(headings, rows)
+    best_experts = scores["best_expert"].where(scores["rounds"] > 0, MISSING)
+    columns: dict[str, Iterable[str]] = {
+        heading: map(name_of, scores.index),
+        "Against the plain median": map(_change, _ratios(scores)),
+        "Aggregate's loss": map(number, scores["mean_loss"]),
+        "Plain median's": map(number, scores["plain_median_loss"]),
+        "Best model's": map(number, scores["best_expert_loss"]),
+        "Best model": map(name_of, best_experts),
+    }
+    for name, shares in _coverages(scores).items():
+        columns[f"Inside {name}"] = map(percent, shares)
+    return table(columns | {"Rows": map(_whole, scores["rounds"])})
 
 
-def _change(ratio: float) -> Html:
+def _change(ratio: float) -> str:
     if np.isnan(ratio):
-        return join(MISSING)
+        return MISSING
     if ratio == 1:
-        return join("the same")
+        return "the same"
     side = "better" if ratio < 1 else "worse"
     if np.isinf(ratio):
         return tag("span", side, class_=side)
     return tag("span", f"{percent(abs(ratio - 1))} {side}", class_=side)
 
 
-def _coverage_columns(scores: pd.DataFrame) -> dict[str, str]:
-    """Each column such as coverage_80, and the name of its interval."""
-    return {
-        column: column.removeprefix("coverage_").replace("_", " ") + "%"
-        for column in scores.columns
-        if column.startswith("coverage_")
-    }
+def _coverages(scores: pd.DataFrame) -> dict[str, pd.Series]:
+    """Each column such as coverage_80, by the name of its interval."""
+    found = scores.filter(like="coverage_").items()
+    return {name.removeprefix("coverage_").replace("_", " ") + "%": v for name, v in found}
 
 
 def _coverage(result: PanelResult, summary: pd.DataFrame) -> Html:
     scores = summary.drop(index=result._played.names).dropna(subset="pinball_loss")
-    rows = [
-        row(name, map(percent, scores[column]))
-        for column, name in _coverage_columns(scores).items()
-    ]
-    rows.append(row("Pinball loss", map(number, scores["pinball_loss"])))
-    shares = join(
-        tag("p", "The share of outcomes that fell inside each interval should match its level."),
-        table(["Interval", *(label.capitalize() for label in scores.index)], rows),
-    )
-
-    def draw_levels(ax: Any) -> None:
-        CalibrationDisplay.from_backtest(result, ax=ax)
-        ax.set(aspect="auto", ylabel="Share of outcomes below")
-
-    levels = figure(
-        draw_levels,
-        title="Calibration",
-        caption="On the diagonal, outcomes fall below a quantile as often as its level says.",
-    )
-    return section("Coverage", side_by_side(tag("div", shares), levels))
+    coverages = _coverages(scores)
+    columns = {"Interval": [*coverages, "Pinball loss"]}
+    for label, loss in scores["pinball_loss"].items():
+        shares = [percent(coverage[label]) for coverage in coverages.values()]
+        columns[label.capitalize()] = [*shares, number(loss)]
+    words = "The share of outcomes that fell inside each interval should match its level."
+    draw = partial(CalibrationDisplay.from_backtest, result)
+    caption = "On the diagonal, outcomes fall below a quantile as often as its level says."
+    levels = figure(draw, "Calibration", caption, aspect="auto", ylabel="Share of outcomes below")
+    return section("Coverage", side_by_side(tag("div", tag("p", words), table(columns)), levels))
 
 
 def _reliability(played: Played, classes: np.ndarray) -> Html:
@@ -368,13 +312,8 @@ def _reliability(played: Played, classes: np.ndarray) -> Html:
     n_bins = min(_N_BINS, max(len(stated) // _ROWS_PER_BIN, 1))
     edges = np.quantile(stated, np.linspace(0, 1, n_bins + 1)[1:-1])
     bins = np.unique(np.searchsorted(edges, stated), return_inverse=True)[1]
-    means = mean_rows(np.column_stack([stated, came_true]), weights, bins)
-    gap = np.average(np.abs(means[:, 0] - means[:, 1]), weights=np.bincount(bins, weights))
-
-    def draw_bins(ax: Any) -> None:
-        levels = means[:, 0].clip(1e-9, 1 - 1e-9)
-        CalibrationDisplay(pd.DataFrame({"aggregate": means[:, 1]}, index=levels)).plot(ax)
-        ax.set(aspect="auto", xlabel="Stated probability", ylabel="Share that came true")
+    said, happened = mean_rows(np.column_stack([stated, came_true]), weights, bins).T
+    gap = np.average(np.abs(said - happened), weights=np.bincount(bins, weights))
 
     explanation = tag(
         "p",
@@ -383,17 +322,16 @@ def _reliability(played: Played, classes: np.ndarray) -> Html:
         f". On average, the share that came true is {100 * gap:.1f} percentage points from it. "
         "Some of that gap is chance, and more so with few rows.",
     )
-    curve = figure(
-        draw_bins,
-        title="Reliability",
-        caption="On the diagonal, a probability can be taken at its word.",
-    )
-    groups = [
-        row(percent(said), [percent(happened), f"{count:,}"])
-        for (said, happened), count in zip(means, np.bincount(bins), strict=True)
-    ]
-    listing = table(["Stated probability", "Came true", "Rows"], groups)
-    return section("Calibration", explanation, side_by_side(listing, curve))
+    axis = {"xlabel": "Stated probability", "ylabel": "Share that came true", "aspect": "auto"}
+    display = CalibrationDisplay(pd.DataFrame({"aggregate": happened}, said.clip(1e-9, 1 - 1e-9)))
+    caption = "On the diagonal, a probability can be taken at its word."
+    curve = figure(display.plot, "Reliability", caption, **axis)
+    columns = {
+        "Stated probability": map(percent, said),
+        "Came true": map(percent, happened),
+        "Rows": map(_whole, np.bincount(bins)),
+    }
+    return section("Calibration", explanation, side_by_side(table(columns), curve))
 
 
 def _one_quantile(played: Played, level: float) -> Html:

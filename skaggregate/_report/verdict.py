@@ -103,14 +103,18 @@ def measure_gains(played: Played, summary: pd.DataFrame) -> list[Gain]:
     return [gain(best, "the best single model", best), *gains]
 
 
-def headline(gains: list[Gain]) -> str:
+def headline(played: Played, gains: list[Gain]) -> str:
+    if played.called is not None:  # nobody could have that plain average without the aggregator
+        gains = gains[:1]
     best, *plain = gains
     if any(gain.is_ruled_out for gain in plain):
         return "Combining does not help here"
     if best.is_ruled_out:
         return "Combining does not help over the best model"
+    if all(gain.is_better and gain.is_clear for gain in gains):
+        return "Combining helps"
     if all(gain.is_better for gain in gains):
-        return "Combining helps" if all(gain.is_clear for gain in gains) else "Combining may help"
+        return "Combining may help, but the evidence is inconclusive"
     if all(gain.is_better and gain.is_clear for gain in plain):
         return "Against the best model, the evidence is inconclusive"
     return "The evidence is inconclusive"
@@ -119,7 +123,7 @@ def headline(gains: list[Gain]) -> str:
 def opening(played: Played, gains: list[Gain]) -> Html:
     return tag(
         "header",
-        tag("h1", headline(gains)),
+        tag("h1", headline(played, gains)),
         tag("p", _lead_sentence(gains, loss_name(played)), class_="lead"),
         tag("div", *map(_card, gains), class_="cards"),
         tag("p", *_timing(played), class_="timing"),
@@ -177,7 +181,7 @@ def _timing(played: Played) -> tuple[str, str]:
             words = f"Rows were predicted {together}, and each label arrived {late}. {_IF_LATER}"
         case Panel(delay=delay):
             title = f"Assumed: a delay of {counted(delay, 'step')}."
-            late = f"up to {counted(delay, 'more step')} late" if delay else "before the next step"
+            late = f"up to {counted(delay, 'step')} late" if delay else "before the next step"
             words = (
                 "The rows of each time were predicted together as one step, and their outcomes "
                 f"arrived {late}. {_IF_LATER}"
@@ -206,8 +210,9 @@ def _caveats(played: Played, gains: list[Gain]) -> list[str]:
         parts.append("If you could not have picked it in advance, combining may still serve you. ")
     if played.called is not None:
         parts.append(
-            "Under a budget, the aggregator chose which models to call. How the others would have "
-            "done on those rows is unknown, and so is the plain average of all the models. "
+            "Under a budget, the aggregator chose which models to call, and how the others would "
+            "have done is unknown. The plain average gains from that choice, so the headline rests "
+            "on the best model alone. "
         )
     if played.shadows:
         parts.append("Shadows are left out of this verdict. ")

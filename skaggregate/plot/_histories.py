@@ -163,16 +163,18 @@ class LossDisplay(Display):
     ) -> Self:
         """Draw the losses of a backtest, with sleepers charged as in its summary.
 
-        For a combiner, a round is a step with all its rows. The other parameters are those of
-        :meth:`plot`.
+        In a live result, a model that was not deployed keeps its distance from the aggregate
+        instead. For a combiner, a round is a step with all its rows. The other parameters are those
+        of :meth:`plot`.
         """
         played = record_of(result)
         if not played.scored.any():
             raise ValueError("There are no losses to draw: every expert was asleep on every row.")
-        losses = played.loss_history(played.charges, played.names).loc[:, played.awake.any(axis=0)]
-        own = [
-            played.loss_history(values).to_numpy()[:, 0] for values in played.own_losses.values()
-        ]
+        charges = played.charges
+        if played.is_live:
+            charges = np.where(played.awake, played.losses, played.served[:, None])
+        losses = played.loss_history(charges, played.names).loc[:, played.awake.any(axis=0)]
+        own = played.loss_history(np.column_stack([*played.own_losses.values()])).to_numpy().T
         keywords = "aggregate", "plain_average", "plain_median"  # only a combiner has the last
         display = cls(losses.copy(), **dict(zip(keywords, own, strict=False)))
         display._experts = played.names

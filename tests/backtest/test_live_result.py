@@ -153,7 +153,35 @@ def test_a_budget_shows_who_was_called(forecasts):
     text = text_of(result)
     assert "than the plain average of the models called" in text
     own_loss = np.mean((X[:30, 3] - y[:30]) ** 2)
-    assert re.search(rf"x3{own_loss:.3f}.*?3025\.0%", text)
+    assert re.search(rf"x3[\d.]+{own_loss:.3f}25\.0%", text)
+
+
+def test_a_model_that_is_seldom_called_is_not_flattered():
+    """The second of these is better than the mean of all, but far behind those that stay."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(2000, 4)) * [0.2, 0.6, 0.2, 1.8]
+    X[200:, [1, 3]] = np.nan
+    more = {"schedule": Replay(0, 1), "index": None, "called": np.array([1, 0.1, 1, 0.1])}
+    result = rebuilt(X, np.zeros(2000), **more)
+    assert result.summary().loc["x1", "mean_loss"] == pytest.approx(0.36, rel=0.25)
+
+
+def test_under_a_budget_the_headline_rests_on_the_best_model():
+    X = np.random.default_rng(0).normal(size=(2000, 3)) * [1, 1.05, 1.05]
+    more = {"schedule": Replay(0, 1), "index": None}
+    rival = rebuilt(X, np.zeros(2000), **more).compare("aggregate", anytime=False)
+    assert rival.loc["plain average", "difference"] < 0
+    assert "Combining helps" in text_of(rebuilt(X, np.zeros(2000), called=np.ones(3), **more))
+
+
+def test_a_late_shadow_is_ranked_and_drawn_by_the_rows_that_it_forecast(forecasts):
+    X, y = forecasts
+    result = rebuilt(X, y, shadow=np.where(np.arange(120) >= 90, y + 0.1, np.nan))
+    assert re.search(r"plain average[^x]*next&lt;/b&gt;shadow[\d.]+0\.01000", text_of(result))
+    display = LossDisplay.from_backtest(result, kind="excess", ax=Figure().subplots())
+    excess = display.lines_[SHADOW].get_ydata()
+    assert_allclose(excess[:90], 0, atol=1e-12)
+    assert excess[-1] == pytest.approx(-result.summary().loc[SHADOW, "regret"])
 
 
 def test_it_is_saved_whole(forecasts, through_skops):

@@ -133,6 +133,26 @@ def test_a_broken_expert_does_not_flatten_the_others():
     assert legend_of(display) == ["0", "1", "2 (off the scale)"]
 
 
+@pytest.mark.parametrize("kind", ["cumulative", "average", "excess"])
+@pytest.mark.parametrize("good", [[1.0], [1.0, 1.2]])
+@pytest.mark.parametrize("bad", [[30.0, 40.0], [30.0, 1e3, 1e6, 1e9]])
+def test_nor_do_many_bad_ones(kind, good, bad):
+    losses = np.tile([*good, *bad], (100, 1))
+    own = {"aggregate": np.full(100, 1.1), "plain_average": losses.mean(axis=1)}
+    display = LossDisplay(losses, **own).plot(kind=kind)
+    bottom, top = display.ax_.get_ylim()
+    kept = [display.aggregate_line_, *list(display.lines_.values())[: len(good)]]
+    drawn = np.array([line.get_ydata() for line in kept])
+    assert bottom < drawn.min() and drawn.max() < top
+    assert np.ptp(drawn) > 0.8 * (top - bottom)
+    assert sum("off the scale" in name for name in legend_of(display)) == len(bad) + 1
+
+
+def test_a_model_that_is_nearly_as_good_stays_in_view():
+    display = LossDisplay(np.tile([1.0, 1.001, 1.3], (100, 1)), aggregate=np.ones(100))
+    assert display.plot(kind="excess").ax_.get_ylim()[1] > 30
+
+
 def test_regret_and_its_bound_are_in_the_units_of_the_loss():
     X, y = probabilities()
     result = replay(
