@@ -1,6 +1,12 @@
-"""Backtest a combiner on made-up sales of 40 shops, and write the report to report.html.
+"""
+A report on a backtest
+======================
 
-With --picture FILE, Chromium also takes a picture of the top of the page, as for the README.
+A report says on one page whether combining helped, and shows the evidence. This example makes up
+the daily sales of 40 shops and four models' forecasts of them, backtests a combiner, and writes the
+page to ``report.html``. One model goes stale halfway, and the weights show the combiner leaving it.
+
+With ``--picture FILE``, Chromium also takes a picture of the top of the page.
 """
 
 import argparse
@@ -39,4 +45,4 @@ result.report(page)
 print("Wrote", page)
 
 if arguments.picture:
-    chromium(page, "--window-size=1060,1365", f"--screenshot={arguments.picture.resolve()}")
+    chromium(page, "--window-size=1060,1580", f"--screenshot={arguments.picture.resolve()}")

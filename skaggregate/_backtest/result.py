@@ -165,39 +165,6 @@ class BacktestResult(Saved):
         )
         return cls(estimator, played)
 
-    @classmethod
-    def _of(  # forwarder
-        cls,
-        estimator: Any,
-        weights: pd.DataFrame,
-        forecasts: Array,
-        issued: Array,
-        outcomes: Array,
-        sample_weight: Array | None,
-        block_size: int,
-        delay: int,
-    ) -> Self:
-        stream = estimator._started()
-        result = cls._from_arrays(
-            estimator,
-            stream.game,
-            names=stream.game.names,
-            forecasts=forecasts,
-            issued=issued,
-            weights=weights.to_numpy(),
-            outcomes=outcomes,
-            schedule=Replay(delay, block_size),
-            index=weights.index,
-            classes=stream.schema.classes,
-            sample_weight=sample_weight,
-            stack=stream.game.names[-1] if estimator.stack else None,
-        )
-        if stream.contest:  # it steers nothing, so it can take all the rows at the end
-            stream.contest = stream.contest.after(result._played.losses, sample_weight)
-            contenders = _by_name(stream.game.names, stream.contenders())
-            result._played = replace(result._played, contenders=contenders)
-        return result
-
     _guarantee = property(lambda self: self._played.guarantee)  # forwarder
 
     def _dump(self) -> SavedForm:
@@ -225,7 +192,17 @@ class BacktestResult(Saved):
 
     @property
     def forecasts(self) -> Array:
-        """The experts' forecasts as issued, shaped as by ``predict_experts``; NaN where asleep."""
+        """The experts' forecasts as they were issued, with NaN where an expert was asleep.
+
+        The shape is (n_rows, n_experts), with one more axis for several outputs or for classes.
+
+        Examples
+        --------
+        >>> from skaggregate import OnlineExpertAggregator, backtest
+        >>> result = backtest(OnlineExpertAggregator(), [[1.0, 3.0]], [1.0])
+        >>> result.forecasts
+        array([[1., 3.]])
+        """
         return _without_lone_output(self._played.forecasts.transpose(0, 2, 1))
 
     @property
@@ -236,6 +213,14 @@ class BacktestResult(Saved):
         0. It is not multiplied by the sample weight. The plain average is that of your own models
         that forecast the row, without a stack or shadows. Under a `budget`, those are the models
         that the aggregator chose to call.
+
+        Examples
+        --------
+        >>> from skaggregate import OnlineExpertAggregator, backtest
+        >>> result = backtest(OnlineExpertAggregator(), [[1.0, 3.0]], [1.0])
+        >>> result.losses
+           aggregate  plain average   x0   x1
+        0        1.0            1.0  0.0  4.0
         """
         return self._played.loss_table()
 
@@ -296,7 +281,7 @@ class BacktestResult(Saved):
             ``mean_loss``
                 Over the same rows for all. On a row that an expert missed, it is charged as
                 :mod:`skaggregate.oracles` describes, which is only an estimate. Under a `budget`
-                it pays at least the aggregate's loss, plus the margin by which it trails that.
+                it pays at least the loss of the most called model, plus its usual margin over it.
             ``mean_loss_awake``, ``regret``, ``rounds_awake``
                 The mean loss on the rows that it forecast, the aggregate's total loss minus its own
                 on those rows, and their number.
@@ -575,19 +560,21 @@ class CombinerBacktestResult(BacktestResult):
         Returns
         -------
         DataFrame
-            By expert: the aggregate, the plain average, the plain median and each expert, with the
-            columns of :meth:`BacktestResult.summary`. ``regret`` is negative where we did better.
-            ``ratio`` is the loss over the plain median's on the same rows: the geometric mean over
-            the series, so that each counts once whatever its units.
+            By expert, the rows are the aggregate, the plain average, the plain median and each
+            expert, with the columns of :meth:`BacktestResult.summary`. One more column, ``ratio``,
+            is the loss over the plain median's on the same rows. It is a geometric mean over the
+            series, so that each counts once whatever its units.
 
-            By series or horizon: our ``mean_loss``, the ``plain_median_loss``, their ``ratio``, the
-            ``best_expert`` in hindsight with its loss, and the ``rounds`` scored.
+            By series or by horizon, the columns are the aggregate's ``mean_loss``, the
+            ``plain_median_loss``, their ``ratio``, the ``best_expert`` in hindsight with its loss,
+            and the ``rounds`` that were scored.
 
-            With quantiles, these also have the ``pinball_loss`` over all levels, and the share of
-            outcomes inside up to three central intervals, such as ``coverage_80``.
+            If there are quantiles, those tables also have the ``pinball_loss`` over all levels, and
+            the share of outcomes inside up to three central intervals, such as ``coverage_80``.
 
-            By level: the ``pinball_loss``, and the share of outcomes ``below`` the quantile and at
-            or below it (``coverage``). The level should lie between these two.
+            By level, the columns are the ``pinball_loss``, the share of outcomes ``below`` the
+            quantile, and the share at or below it (``coverage``). For a calibrated forecast, the
+            level lies between these two shares.
 
         Examples
         --------

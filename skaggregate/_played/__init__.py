@@ -214,13 +214,17 @@ class Played(Hindsight):
 
     @cached_property
     def charges(self) -> Array:
-        """Under a budget, only the best are called, so their mean loss would flatter the rest. A
-        model not called then pays at least the loss served, plus the margin by which it trails."""
+        """Under a budget only the best are called, so their mean loss would flatter the rest.
+
+        A model that was not called pays at least the loss of the most called one awake, plus the
+        margin by which it trails such favourites when it is called itself.
+        """
         charges = super().charges
         if self.called is None:
             return charges
-        served = self.served[:, None]
-        estimate = served + mean_rows(self.losses - served, self.sample_weight)
+        favourites = np.where(self.awake & self.is_model, self.called, -1).argmax(axis=1)
+        theirs = np.take_along_axis(self.losses, favourites[:, None], axis=1)
+        estimate = theirs + mean_rows(self.losses - theirs, self.sample_weight)
         return np.where(self.awake, charges, np.fmax(charges, estimate))
 
     def loss_table(self) -> pd.DataFrame:

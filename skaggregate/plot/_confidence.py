@@ -72,7 +72,27 @@ class ConfidenceDisplay(Display):
     ) -> Self:
         """Draw what ``result.compare(reference)`` would have said along the way.
 
-        The other parameters are those of :meth:`plot`.
+        Parameters
+        ----------
+        result : BacktestResult
+        reference : column label
+            The column that the others are compared with.
+        confidence : float, default=0.95
+            The level of each band by itself.
+        max_experts : int, default=6
+            How many columns to draw. Those that end with the least difference are chosen.
+        ax : matplotlib Axes, default=None
+            The axis to draw on. By default, that of a new figure.
+
+        Examples
+        --------
+        >>> from matplotlib.figure import Figure
+        >>> from skaggregate import OnlineExpertAggregator, backtest
+        >>> from skaggregate.plot import ConfidenceDisplay
+        >>> ax = Figure().subplots()
+        >>> result = backtest(OnlineExpertAggregator(), [[1.0, 3.0]] * 20, [1.0] * 20)
+        >>> list(ConfidenceDisplay.from_backtest(result, "x0", ax=ax).lines_)
+        ['aggregate', 'plain average', 'x1']
         """
         played = record_of(result, advice="For a table of losses, use from_losses.")
         history = played.comparison().history(reference, confidence)
@@ -93,7 +113,30 @@ class ConfidenceDisplay(Display):
     ) -> Self:
         """Draw what :func:`~skaggregate.compare` would have said along the way.
 
-        The other parameters are those of :meth:`plot`.
+        Parameters
+        ----------
+        losses : DataFrame or array of shape (n_rows, n_columns)
+            A row for each outcome, in order.
+        reference : column label
+            The column that the others are compared with.
+        confidence : float, default=0.95
+            The level of each band by itself.
+        loss_bound : float or None, default=None
+            A number that no loss can exceed, which makes the level exact.
+        max_experts : int, default=6
+            How many columns to draw. Those that end with the least difference are chosen.
+        ax : matplotlib Axes, default=None
+            The axis to draw on. By default, that of a new figure.
+
+        Examples
+        --------
+        >>> from matplotlib.figure import Figure
+        >>> from skaggregate.plot import ConfidenceDisplay
+        >>> ax = Figure().subplots()
+        >>> losses = {"old": [0.5, 0.7] * 50, "new": [0.2, 0.1] * 50}
+        >>> display = ConfidenceDisplay.from_losses(losses, "old", loss_bound=1.0, ax=ax)
+        >>> bool(display.upper["new"].iloc[-1] < 0)
+        True
         """
         frame = read_losses(losses, loss_bound)
         comparison = Comparison(frame, loss_bound, steps=np.arange(len(frame)))
@@ -103,13 +146,24 @@ class ConfidenceDisplay(Display):
         return display.plot(ax, max_experts=max_experts)
 
     def plot(self, ax: Axes | None = None, *, max_experts: int = 6) -> Self:
-        """Draw on `ax`, or on a new figure.
+        """Draw the differences and their intervals.
 
         Parameters
         ----------
         ax : matplotlib Axes, default=None
+            The axis to draw on. By default, that of a new figure.
         max_experts : int, default=6
-            How many columns to draw: those that end with the least difference.
+            How many columns to draw. Those that end with the least difference are chosen.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from matplotlib.figure import Figure
+        >>> from skaggregate.plot import ConfidenceDisplay
+        >>> ax = Figure().subplots()
+        >>> middle = pd.DataFrame({"new": [-0.3, -0.2]}, index=[100, 200])
+        >>> list(ConfidenceDisplay(middle, middle - 0.1, middle + 0.1).plot(ax).bars_)
+        ['new']
         """
         max_experts = check_count("max_experts", max_experts, least=1)
         frame = pd.DataFrame(self.difference)

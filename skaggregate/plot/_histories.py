@@ -73,9 +73,28 @@ class WeightsDisplay(Display):
 
     @classmethod
     def from_backtest(cls, result: Result, *, max_experts: int = 9, ax: Axes | None = None) -> Self:
-        """Draw the weights of a backtest; for a combiner, their mean over the rows of each step.
+        """Draw the weights behind each prediction of a result.
 
-        Shadows have no weight, and are left out. The other parameters are those of :meth:`plot`.
+        For a combiner, this is their mean over the rows of each step. Shadows have no weight, and
+        are left out.
+
+        Parameters
+        ----------
+        result : BacktestResult
+        max_experts : int, default=9
+            How many experts to name. The others are grey.
+        ax : matplotlib Axes, default=None
+            The axis to draw on. By default, that of a new figure.
+
+        Examples
+        --------
+        >>> from matplotlib.figure import Figure
+        >>> from skaggregate import OnlineExpertAggregator, backtest
+        >>> from skaggregate.plot import WeightsDisplay
+        >>> ax = Figure().subplots()
+        >>> result = backtest(OnlineExpertAggregator(), [[1.0, 3.0]] * 20, [1.0] * 20)
+        >>> list(WeightsDisplay.from_backtest(result, max_experts=1, ax=ax).areas_)
+        ['x0']
         """
         played = record_of(result)
         display = cls(played.weight_history())
@@ -83,7 +102,23 @@ class WeightsDisplay(Display):
         return display.plot(ax, max_experts=max_experts)
 
     def plot(self, ax: Axes | None = None, *, max_experts: int = 9) -> Self:
-        """Draw on `ax`, or on a new figure, and name at most `max_experts` experts."""
+        """Draw the weights.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, default=None
+            The axis to draw on. By default, that of a new figure.
+        max_experts : int, default=9
+            How many experts to name. The others are grey.
+
+        Examples
+        --------
+        >>> from matplotlib.figure import Figure
+        >>> from skaggregate.plot import WeightsDisplay
+        >>> ax = Figure().subplots()
+        >>> WeightsDisplay([[0.5, 0.5], [0.8, 0.2]]).plot(ax).ax_.get_ylabel()
+        'Weight'
+        """
         frame = _as_history(self.weights, "weights")
         values = frame.to_numpy(dtype=float)
         n_rounds = len(frame)
@@ -161,11 +196,32 @@ class LossDisplay(Display):
         max_experts: int = 9,
         ax: Axes | None = None,
     ) -> Self:
-        """Draw the losses of a backtest, with sleepers charged as in its summary.
+        """Draw the losses of a result.
 
-        In a live result, a model that was not deployed keeps its distance from the aggregate
-        instead. For a combiner, a round is a step with all its rows. The other parameters are those
-        of :meth:`plot`.
+        An expert that missed a row is charged for it as in the summary. In a live result it keeps
+        its distance from the aggregate instead. For a combiner, a round is a step with its rows.
+
+        Parameters
+        ----------
+        result : BacktestResult
+        kind : {"cumulative", "average", "excess"}, default="cumulative"
+            The total so far, the mean so far, or the total minus the aggregate's, which separates
+            lines that lie close together.
+        max_experts : int, default=9
+            How many experts to name. The others are grey.
+        ax : matplotlib Axes, default=None
+            The axis to draw on. By default, that of a new figure.
+
+        Examples
+        --------
+        >>> from matplotlib.figure import Figure
+        >>> from skaggregate import OnlineExpertAggregator, backtest
+        >>> from skaggregate.plot import LossDisplay
+        >>> ax = Figure().subplots()
+        >>> result = backtest(OnlineExpertAggregator(), [[1.0, 3.0]] * 20, [1.0] * 20)
+        >>> display = LossDisplay.from_backtest(result, kind="average", ax=ax)
+        >>> float(display.lines_["x1"].get_ydata()[-1])
+        4.0
         """
         played = record_of(result)
         if not played.scored.any():
@@ -184,16 +240,26 @@ class LossDisplay(Display):
     def plot(
         self, ax: Axes | None = None, *, kind: Kind = "cumulative", max_experts: int = 9
     ) -> Self:
-        """Draw on `ax`, or on a new figure.
+        """Draw the losses.
 
         Parameters
         ----------
         ax : matplotlib Axes, default=None
+            The axis to draw on. By default, that of a new figure.
         kind : {"cumulative", "average", "excess"}, default="cumulative"
-            The total so far, the mean so far, or the total minus the aggregate's, which parts lines
-            that lie close together.
+            The total so far, the mean so far, or the total minus the aggregate's, which separates
+            lines that lie close together.
         max_experts : int, default=9
-            How many experts to name.
+            How many experts to name. The others are grey.
+
+        Examples
+        --------
+        >>> from matplotlib.figure import Figure
+        >>> from skaggregate.plot import LossDisplay
+        >>> ax = Figure().subplots()
+        >>> display = LossDisplay([[1.0, 2.0]] * 3, aggregate=[1.5] * 3)
+        >>> display.plot(ax, kind="excess").lines_["1"].get_ydata()
+        array([0.5, 1. , 1.5])
         """
         check_choice("kind", kind, _TITLES)
         frame = _as_history(self.losses, "losses")
@@ -282,12 +348,29 @@ class RegretDisplay(Display):
 
     @classmethod
     def from_backtest(cls, result: Result, *, ax: Axes | None = None) -> Self:
-        """Draw the regret of the predictions that a backtest issued, in the loss's own units.
+        """Draw the regret of the predictions that were issued, in the loss's own units.
 
-        The bound is drawn only where the paper's theorems give it: for Hedge, FTRL-CARE or
-        Meta-CARE under a fixed ``loss_bound`` that clipped nothing, with no delay, blocks or
-        sleepers, and with either ``combine="average"`` and a convex loss, or ``combine="sample"``.
-        Otherwise `note` says what stands in the way.
+        The bound is drawn only where the paper's theorems give it: in a backtest of Hedge,
+        FTRL-CARE or Meta-CARE under a fixed ``loss_bound`` that clipped nothing, with no delay,
+        blocks or sleepers, and with either ``combine="average"`` and a convex loss, or
+        ``combine="sample"``. Otherwise `note` says what stands in the way.
+
+        Parameters
+        ----------
+        result : BacktestResult
+        ax : matplotlib Axes, default=None
+            The axis to draw on. By default, that of a new figure.
+
+        Examples
+        --------
+        >>> from matplotlib.figure import Figure
+        >>> from skaggregate import OnlineExpertAggregator, backtest
+        >>> from skaggregate.plot import RegretDisplay
+        >>> ax = Figure().subplots()
+        >>> aggregator = OnlineExpertAggregator(loss_bound=4.0)
+        >>> result = backtest(aggregator, [[1.0, 3.0]] * 20, [1.0] * 20, delay=2)
+        >>> RegretDisplay.from_backtest(result, ax=ax).note
+        'No bound: outcomes came late or in blocks.'
         """
         played = record_of(result)
         ours = played.loss_history(played.served)
@@ -303,7 +386,21 @@ class RegretDisplay(Display):
         return cls(regret, bound=bound, note=note).plot(ax)
 
     def plot(self, ax: Axes | None = None) -> Self:
-        """Draw on `ax`, or on a new figure."""
+        """Draw the regret, and its bound if there is one.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, default=None
+            The axis to draw on. By default, that of a new figure.
+
+        Examples
+        --------
+        >>> from matplotlib.figure import Figure
+        >>> from skaggregate.plot import RegretDisplay
+        >>> ax = Figure().subplots()
+        >>> RegretDisplay([0.5, 0.7], bound=[1.0, 1.4]).plot(ax).bound_line_.get_ydata()
+        array([1. , 1.4])
+        """
         regret = np.asarray(self.regret, dtype=float)
         if regret.ndim != 1 or not len(regret):
             raise ValueError(f"regret must have a value per round, got shape {regret.shape}.")

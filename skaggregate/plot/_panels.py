@@ -67,9 +67,31 @@ class FanDisplay(Display):
     ) -> Self:
         """Draw the quantiles that were issued for one series.
 
-        `series` is needed if there are several. With `target_time`, each forecast stands at the
-        time that it is for: that of one `horizon`, or by default the newest for each target time.
-        `last` is as in :meth:`plot`.
+        Parameters
+        ----------
+        result : CombinerBacktestResult
+        series : key, default=None
+            The series to draw, which is needed if there are several.
+        horizon : int or None, default=None
+            With `target_time`, each forecast stands at the time that it is for. This chooses the
+            forecasts of one horizon. By default, the newest for each target time is drawn.
+        last : int or None, default=200
+            How many of the latest rounds to draw. None draws them all.
+        ax : matplotlib Axes, default=None
+            The axis to draw on. By default, that of a new figure.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from matplotlib.figure import Figure
+        >>> from skaggregate import ForecastCombiner, backtest
+        >>> from skaggregate.plot import FanDisplay
+        >>> ax = Figure().subplots()
+        >>> table = pd.DataFrame({"shop": ["a", "b"] * 20, "low": 9.0, "high": 14.0})
+        >>> combiner = ForecastCombiner(series="shop", quantiles=[0.1, 0.9])
+        >>> result = backtest(combiner, table, [9.0, 13.0, 10.0, 15.0] * 10)
+        >>> FanDisplay.from_backtest(result, series="a", ax=ax).title
+        'Series a'
         """
         played, panel = _panel_of(result)
         if series is not None:
@@ -92,7 +114,25 @@ class FanDisplay(Display):
         ).plot(ax, last=last)
 
     def plot(self, ax: Axes | None = None, *, last: int | None = 200) -> Self:
-        """Draw the `last` rounds, or all for None, on `ax` or on a new figure."""
+        """Draw the bands and the outcomes.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, default=None
+            The axis to draw on. By default, that of a new figure.
+        last : int or None, default=200
+            How many of the latest rounds to draw. None draws them all.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from matplotlib.figure import Figure
+        >>> from skaggregate.plot import FanDisplay
+        >>> ax = Figure().subplots()
+        >>> quantiles = pd.DataFrame({0.25: [1.0, 2.0], 0.75: [3.0, 5.0]})
+        >>> list(FanDisplay(quantiles, outcomes=[2.0, 6.0]).plot(ax).bands_)
+        [0.5]
+        """
         frame = pd.DataFrame(self.quantiles).sort_index(axis=1)
         levels = frame.columns.to_numpy(dtype=float)
         n_rounds = len(frame)
@@ -173,7 +213,29 @@ class CalibrationDisplay(Display):
 
     @classmethod
     def from_backtest(cls, result: PanelResult, *, ax: Axes | None = None) -> Self:
-        """Draw the quantiles that were issued; for a QuantileCombiner, the plain median's too."""
+        """Draw the calibration of the quantiles that were issued.
+
+        For a :class:`~skaggregate.QuantileCombiner`, that of the plain median is drawn too.
+
+        Parameters
+        ----------
+        result : CombinerBacktestResult
+        ax : matplotlib Axes, default=None
+            The axis to draw on. By default, that of a new figure.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from matplotlib.figure import Figure
+        >>> from skaggregate import ForecastCombiner, backtest
+        >>> from skaggregate.plot import CalibrationDisplay
+        >>> ax = Figure().subplots()
+        >>> table = pd.DataFrame({"shop": ["a", "b"] * 20, "low": 9.0, "high": 14.0})
+        >>> combiner = ForecastCombiner(series="shop", quantiles=[0.1, 0.9])
+        >>> result = backtest(combiner, table, [9.0, 13.0, 10.0, 15.0] * 10)
+        >>> CalibrationDisplay.from_backtest(result, ax=ax).by_series.shape
+        (2, 2)
+        """
         played, panel = _panel_of(result)
         ours = Quantiles.of(played, panel)
         lines = {"aggregate": ours}
@@ -186,7 +248,23 @@ class CalibrationDisplay(Display):
         return cls(pd.DataFrame(shares, ours.levels), by_series=of_each).plot(ax)
 
     def plot(self, ax: Axes | None = None) -> Self:
-        """Draw on `ax`, or on a new figure."""
+        """Draw the shares against their levels.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, default=None
+            The axis to draw on. By default, that of a new figure.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from matplotlib.figure import Figure
+        >>> from skaggregate.plot import CalibrationDisplay
+        >>> ax = Figure().subplots()
+        >>> shares = pd.DataFrame({"ours": [0.12, 0.87]}, index=[0.1, 0.9])
+        >>> CalibrationDisplay(shares).plot(ax).lines_["ours"].get_ydata()
+        array([0.12, 0.87])
+        """
         frame = pd.DataFrame(self.shares).sort_index()
         levels = frame.index.to_numpy(dtype=float)
         if not frame.size or not ((levels > 0) & (levels < 1)).all():
@@ -239,11 +317,46 @@ class SeriesDisplay(Display):
 
     @classmethod
     def from_backtest(cls, result: PanelResult, *, ax: Axes | None = None) -> Self:
-        """Draw the ratios of a combiner's backtest."""
+        """Draw the ratios of a combiner's backtest.
+
+        Parameters
+        ----------
+        result : CombinerBacktestResult
+        ax : matplotlib Axes, default=None
+            The axis to draw on. By default, that of a new figure.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from matplotlib.figure import Figure
+        >>> from skaggregate import ForecastCombiner, backtest
+        >>> from skaggregate.plot import SeriesDisplay
+        >>> ax = Figure().subplots()
+        >>> table = pd.DataFrame({"shop": ["a", "b"] * 20, "low": 9.0, "high": 14.0})
+        >>> combiner = ForecastCombiner(series="shop", quantiles=[0.1, 0.9])
+        >>> result = backtest(combiner, table, [9.0, 13.0, 10.0, 15.0] * 10)
+        >>> SeriesDisplay.from_backtest(result, ax=ax).ratios.index.tolist()
+        ['a', 'b']
+        """
         return cls(by_series(*_panel_of(result))["ratio"]).plot(ax)
 
     def plot(self, ax: Axes | None = None) -> Self:
-        """Draw on `ax`, or on a new figure."""
+        """Draw the ratios, from the best series to the worst.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, default=None
+            The axis to draw on. By default, that of a new figure.
+
+        Examples
+        --------
+        >>> from matplotlib.figure import Figure
+        >>> from skaggregate.plot import SeriesDisplay
+        >>> ax = Figure().subplots()
+        >>> display = SeriesDisplay({"north": 1.1, "south": 0.7}).plot(ax)
+        >>> [label.get_text() for label in display.ax_.get_xticklabels()]
+        ['south', 'north']
+        """
         given = pd.Series(self.ratios, dtype=float)
         ratios = given[(given > 0) & np.isfinite(given)].sort_values()
         if ratios.empty:

@@ -81,6 +81,16 @@ class SweepDisplay(Display):
             The columns that decide the colour.
         ax : matplotlib Axes, default=None
             By default, a new figure's.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from matplotlib.figure import Figure
+        >>> from skaggregate.plot import SweepDisplay
+        >>> ax = Figure().subplots()
+        >>> runs = {"rule": ["hedge", "meta-care"], "n_experts": 8, "regret": [3.0, 2.0]}
+        >>> list(SweepDisplay.from_results(pd.DataFrame(runs), x="n_experts", ax=ax).lines_)
+        ['hedge', 'meta-care']
         """
         if isinstance(hue, str):
             hue = [hue]
@@ -122,7 +132,24 @@ class SweepDisplay(Display):
         return display.plot(ax)
 
     def plot(self, ax: Axes | None = None) -> Self:
-        """Draw on `ax`, or on a new figure."""
+        """Draw the curves.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, default=None
+            The axis to draw on. By default, that of a new figure.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from matplotlib.figure import Figure
+        >>> from skaggregate.plot import SweepDisplay
+        >>> ax = Figure().subplots()
+        >>> points = {"label": "a", "hue": "a", "x": [1.0, 100.0], "mean": [1, 9], "std": 0.5}
+        >>> display = SweepDisplay(pd.DataFrame(points), x_name="Rounds", y_name="Regret")
+        >>> display.plot(ax).ax_.get_xscale()
+        'log'
+        """
         axes = self._open(ax)
         self.lines_ = {}
         families = self.curves.groupby("hue", sort=False)

@@ -278,10 +278,10 @@ def test_bad_input_is_refused():
         backtest(agg, X, y[1:])
     with pytest.raises(ValueError, match="0 sample"):
         backtest(agg, X[:0], y[:0])
-    with pytest.raises(ValueError, match="NaN, first in row 39"):
-        backtest(agg, X, [*y[1:], np.nan])
-    with pytest.raises(TypeError, match="got Pipeline"):
-        backtest(make_pipeline(agg), X, y)
+    with pytest.raises(ValueError, match=r"infinit.*row 39"):
+        backtest(agg, X, [*y[1:], np.inf])
+    with pytest.raises(TypeError, match="got LinearRegression"):
+        backtest(make_pipeline(LinearRegression()), X, y)
     with pytest.raises(ValueError, match="yet to be predicted"):
         backtest(OnlineExpertAggregator(learners(), expert_training="holdout"), X, y)
 
@@ -306,3 +306,23 @@ def test_a_river_classifier_learns_its_labels_on_the_way():
     assert result.predictions[:2].tolist() == [None, labels[0]]
     agg.partial_fit(X[:-1], labels[:-1], classes=np.unique(labels))
     assert_allclose(result.forecasts[-1:], agg.predict_experts(X[-1:]))
+
+
+def test_relative_loss_ranks_a_late_joiner_on_the_rows_that_it_forecast():
+    X = np.array([[2.0, np.nan]] * 100 + [[2.0, 4.0]] * 10)
+    y = np.array([2.0] * 100 + [5.0] * 10)
+    weights = 1 + np.arange(110) % 3
+    result = backtest(OnlineExpertAggregator(), X, y, sample_weight=weights)
+    served = weights[100:] @ (result.predictions - y)[100:] ** 2
+    table = result.summary()
+    assert table["mean_loss_awake"]["x0"] < table["mean_loss_awake"]["x1"]
+    expected = np.array([served, 9 * weights[100:].sum(), weights[100:].sum()]) / served
+    assert_allclose(table["relative_loss"][["aggregate", "x0", "x1"]], expected)
+
+
+def test_relative_loss_beside_a_perfect_aggregate_and_under_a_negative_loss():
+    X, y = [[1.0, 0.0, 2.0, np.nan]], [1.0]
+    table = backtest(OnlineExpertAggregator(), X, y).summary(oracles=False)
+    assert_array_equal(table["relative_loss"], [1, 1, 1, np.inf, np.inf, np.nan])
+    gain = OnlineExpertAggregator(loss=lambda y, p: -y * p)
+    assert backtest(gain, [[1.0, 3.0]], y).summary()["relative_loss"].isna().all()
