@@ -1,36 +1,68 @@
 """The aggregator as a river model. Only `models` imports river, and only when it is asked for."""
 
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
 
 from .._aggregator.estimator import OnlineExpertAggregator
 from .._experts.models import task_of
-from .._input.tasks import CLASSIFICATION
+from .._input.outcomes import CLASSIFICATION
+
+if TYPE_CHECKING:
+    from .models import RiverClassifier, RiverRegressor
 
 
-def as_river(aggregator: OnlineExpertAggregator, classes: Any = None) -> Any:
-    """Return the aggregator as a river regressor or classifier, which takes a dict for each row.
+def as_river(
+    aggregator: OnlineExpertAggregator, classes: Sequence[Hashable] | np.ndarray | None = None
+) -> "RiverRegressor | RiverClassifier":
+    """Use an aggregator as a river regressor or classifier, which takes a dict for each row.
 
-    The model remembers what it served for a row until that row's outcome comes, so late outcomes
-    are learned as by :meth:`~OnlineExpertAggregator.partial_fit_issued`. Where no expert has a
-    forecast, as on the first row of online learners, it predicts the mean outcome so far (at first
-    0), or even probabilities.
+    The model remembers each prediction until its label comes. Labels may therefore arrive late,
+    and the experts are still judged on the forecasts that they gave at the time.
 
     Parameters
     ----------
     aggregator : OnlineExpertAggregator
-        It is left as it is: a copy carries on from what it has learned. With ``experts=None``, a
-        row maps each expert's name to its forecast. For two classes that is the probability of the
-        second, and for more it is a dict of probabilities by label.
+        It is left as it is, and a copy carries on from what it has learned. With ``experts=None``,
+        a row maps each expert's name to its forecast. For two classes that is the probability of
+        the second class, and for more it is a dict of probabilities by label.
     classes : sequence or None, default=None
-        All the labels. It is needed only if they are not booleans or 0 and 1, and the experts are
+        All the labels. You need it only if they are not booleans or 0 and 1, and the experts are
         stored forecasts, functions, or scikit-learn classifiers that have yet to be trained.
 
     Returns
     -------
     river.base.Regressor or river.base.Classifier
         Its ``aggregator_`` is the copy that learns. Its ``max_pending``, 10,000 unless you set it,
-        is the most predictions that it keeps waiting for an outcome. ``learn_one`` takes a sample
-        weight as ``w``.
+        is the most predictions that it keeps waiting for a label. ``learn_one`` takes a sample
+        weight as ``w``. Other keywords, such as the time ``t``, go to the river experts that take
+        them, if the row is a dict. Several threads may use the model, and they take turns.
+
+    See Also
+    --------
+    RiverExpert : Use a river model as an expert.
+
+    Notes
+    -----
+    A label is matched to its prediction by the content of the row. Equal rows are told apart by
+    their keywords, such as ``id=7``, or else by the delay if it is steady. Failing that, the oldest
+    is taken, with a warning if ever more of them wait. A row that is not found is forecast afresh.
+    A transformer that learns changes the rows in between, so put it inside each expert.
+
+    The keys of the rows may come and go:
+
+    - river's models get each dict as it is.
+    - Other models get the columns that they were fitted on, or else the keys that came before the
+      first label. If they all learn online, an absent key is 0, as in river, or NaN if they all
+      accept that. If any is frozen, it is NaN, and a model that fails on it sleeps for that row.
+    - The stack uses the keys that came before the first label, and takes an absent one as missing.
+    - With stored forecasts, an absent expert sleeps. A new key counts in its own row at once, and
+      joins the experts when that row's label comes. One that looks like an id, a date or a
+      misspelt name gets a warning.
+
+    The model passes river's estimator checks, unless its experts were fitted on bare arrays. Those
+    take their column order from the first row, so they fail the checks that shuffle or drop keys.
 
     Examples
     --------

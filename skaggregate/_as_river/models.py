@@ -1,8 +1,10 @@
 """The river regressor and classifier that `as_river` returns."""
 
 import copy
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+import math
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,24 +12,61 @@ from river import base
 from sklearn.exceptions import NotFittedError
 
 from .._aggregator.estimator import OnlineExpertAggregator
-from .._aggregator.issuing.issue import COUNTED
-from .._aggregator.issuing.record import IssuedRecord
+from .._aggregator.learning import learn_issue
+from .._aggregator.predicting import issue
+from .._aggregator.record import COUNTED, Issue, IssuedRecord
+from .._aggregator.stream import Stream
+from .._experts.models import name_experts
 from .._experts.pool import SLEEP
-from .._experts.river import RiverExpert
-from .._input.labels import sorted_labels
-from .._input.parameters import check_count, shortlist
-from .._saving import check_format, pack, unpack
-from ..exceptions import _warn
-from .pending import PendingPredictions, Prediction, Row
-from .rows import FeatureReader, ForecastReader, is_learner, models_of, table_models_of
+from .._experts.river import KeywordRow, RiverExpert
+from .._input.outcomes import sorted_labels
+from .._input.parameters import check_count, prior_by_name, shortlist
+from .._saving import Saved, SavedForm
+from .rows import (
+    ASK_FOR_CLASSES,
+    Arrivals,
+    FeatureReader,
+    ForecastReader,
+    PendingPredictions,
+    Prediction,
+    Row,
+    fingerprint,
+    is_learner,
+    read_forecast,
+    table_models_of,
+    with_newcomers,
+)
 
-FORMAT = 1
 MAX_PENDING = 10_000
-_ASK_FOR_CLASSES = "Name them all with as_river(aggregator, classes=...)."
+Reader = FeatureReader | ForecastReader
 
 
-class _RiverModel(base.Estimator):
-    """Serves each row through `issue`, and learns from its record when the outcome comes."""
+def _to_format_2(saved: SavedForm) -> SavedForm:
+    pending: list[Any] = [(i, row, {}, record) for i, (row, record) in enumerate(saved["_pending"])]
+    arrivals = Arrivals(len(pending), len(pending), saved.pop("_has_forgotten"))
+    return saved | {"_pending": pending, "_arrivals": vars(arrivals)}
+
+
+def _read_features(
+    reader: FeatureReader, row: Row, keywords: dict[str, Any], stream: Stream
+) -> tuple[Any, Stream]:
+    """X, and a stream in which an expert that cannot do without a key sits the row out."""
+    if keywords and not isinstance(row, str):
+        row = KeywordRow(row)
+        row.keywords = keywords
+    X, has_gaps = reader.read(row, stream)
+    if has_gaps:
+        return X, stream.under(replace(stream.settings, on_error=SLEEP))
+    return X, stream
+
+
+class _RiverModel(Saved, base.Estimator):
+    """Serves each row through `issue`, and learns from that when the label comes.
+
+    A call holds the aggregator's lock, and stores nothing until all that can fail is done.
+    """
+
+    _UPGRADES = (_to_format_2,)
 
     def __init__(self, aggregator: OnlineExpertAggregator, max_pending: int = MAX_PENDING) -> None:
         if aggregator.experts is not None and aggregator._current(None).awaits_holdout:
@@ -38,11 +77,9 @@ class _RiverModel(base.Estimator):
         self.aggregator = aggregator
         self.max_pending = max_pending
         self.aggregator_ = copy.copy(aggregator)  # it shares only the models that it never trains
-        self._reader = ForecastReader() if aggregator.experts is None else FeatureReader()
-        self._pending = PendingPredictions()
-        self._has_forgotten = False
-        # The caller's own object for the row that was predicted last, and that row's ticket.
-        self._latest: tuple[Row, int] | None = None
+        self._reader: Reader = ForecastReader() if aggregator.experts is None else FeatureReader()
+        self._pending = PendingPredictions(Arrivals())
+        self._latest: Row | None = None  # the caller's own object for the row just predicted
 
     @classmethod
     def _unit_test_params(cls) -> Iterator[dict[str, Any]]:
@@ -52,109 +89,137 @@ class _RiverModel(base.Estimator):
     def _known_classes(self) -> list[Any] | None:
         return None
 
-    def _serve(self, x: Row) -> IssuedRecord:
-        """Asking twice about one object, as for a label and then probabilities, is one request."""
-        if self._latest and self._latest[0] is x and self._latest[1] in self._pending.tickets_of(x):
-            return self._pending.predictions[self._latest[1]].record
-        limit = check_count("max_pending", self.max_pending, least=1)
-        prediction = self._issue(x)
-        while len(self._pending) >= limit:
-            self._pending.remove_oldest()
-            self._has_forgotten = True
-        self._latest = (x, self._pending.add(prediction))
-        return prediction.record
-
-    def _issue(self, x: Row) -> Prediction:
-        if not isinstance(x, (Mapping, str)):
+    def _stream_for(self, x: Row) -> Stream:
+        aggregator = self.aggregator_
+        if not isinstance(x, Mapping) and (aggregator.experts is None or not isinstance(x, str)):
             raise TypeError(f"A row must be a dict, got {type(x).__name__}.")
+        if aggregator.experts is not None or aggregator._stream is not None:
+            return aggregator._current(None)
+        # An array has no names, and a frame no room for several classes: so name them here.
+        names = list(dict.fromkeys([*map(str, x), *(prior_by_name(aggregator.prior) or ())]))
+        if not names:
+            raise ValueError("With experts=None, the first row must hold at least 1 forecast.")
+        return aggregator._current(None, names)
+
+    def _predict(
+        self, stream: Stream, reader: Reader, x: Any, keywords: dict[str, Any], y: float = math.nan
+    ) -> tuple[Prediction, Reader]:
         row = x if isinstance(x, str) else copy.deepcopy(dict(x))
-        if isinstance(self._reader, ForecastReader):
-            X = self._reader.read(row, self.aggregator_, self._known_classes())
+        if isinstance(reader, ForecastReader):
+            classes = self._known_classes()
+            forecasts = {key: read_forecast(key, value, classes) for key, value in x.items()}
+            reader = reader.after(forecasts, stream, y)
+            X, stream = reader.read(forecasts, stream, read_forecast(None, None, classes))
         else:
-            X = self._reader.read(row, self.aggregator_)
-        with self._sleeping_on_gaps(row):
-            return Prediction(row, self.aggregator_.issue(X))
+            reader = reader.after(row, stream, self.aggregator_)
+            X, stream = _read_features(reader, row, keywords, stream)
+        # X is made again with the label, which may bring other keywords.
+        return Prediction(row, keywords, issue(stream, X)._replace(X=None)), reader
 
-    @contextmanager
-    def _sleeping_on_gaps(self, row: Row) -> Iterator[None]:
-        """An expert that cannot do without a key sits the row out, and the others carry on."""
-        on_error = self.aggregator_.on_error
-        if isinstance(self._reader, FeatureReader) and self._reader.has_gaps(row, self.aggregator_):
-            self.aggregator_.on_error = SLEEP
-        try:
-            yield
-        finally:
-            self.aggregator_.on_error = on_error
+    def _serve(self, x: Row, keywords: dict[str, Any]) -> Issue:
+        """Asking twice about one object, as for a label and then probabilities, is one request."""
+        with self.aggregator_._lock:
+            ticket = self._pending.newest(fingerprint(x), keywords) if x is self._latest else None
+            if ticket is not None:
+                return self._pending.predictions[ticket].issue
+            limit = check_count("max_pending", self.max_pending, least=1)
+            stream = self._stream_for(x)
+            prediction, self._reader = self._predict(stream, self._reader, x, keywords)
+            if stream.pool is None:  # the first row names the experts
+                self.aggregator_._stream = stream
+            self._pending.add(prediction, limit)
+            self._latest = x
+            return prediction.issue
 
-    def _learn(self, x: Row, y: Any, w: float, classes: list[Any] | None = None) -> None:
-        ticket = self._find_ticket(x)
+    def _learn(
+        self, x: Row, y: Any, w: float, keywords: dict[str, Any], classes: list[Any] | None = None
+    ) -> None:
+        stream = draft = self._stream_for(x)
+        reader = self._reader
+        key = fingerprint(x)
+        ticket = self._pending.newest(key, keywords) if x is self._latest else None
         if ticket is None:
-            self._warn_if_forgotten()
-            prediction = self._issue(x)
-        self._give_all_rows_the_same_columns()
+            ticket = self._pending.find(key, keywords, self.max_pending)
+        if ticket is None:
+            number = float(y) if isinstance(y, Real) else math.nan
+            prediction, reader = self._predict(stream, reader, x, keywords, number)
+        reissued = self._with_all_columns(stream, reader)
         if ticket is not None:
-            prediction = self._pending.predictions[ticket]
-        with self._sleeping_on_gaps(prediction.row):
-            self.aggregator_.partial_fit_issued(
-                prediction.record,
-                [y],
-                sample_weight=None if w == 1 else [w],
-                classes=classes,
-            )
-        if isinstance(self._reader, FeatureReader):
-            self._reader.fix_columns()
-        if ticket is not None:
-            self._pending.remove(ticket)
+            prediction = reissued.get(ticket, self._pending.predictions[ticket])
+
+        issued = prediction.issue
+        if isinstance(reader, ForecastReader):
+            draft = with_newcomers(stream, issued.form.given_names)
+        else:
+            reader = reader.fixed()
+            if stream.has_learners:
+                X, draft = _read_features(reader, prediction.row, keywords, stream)
+                issued = issued._replace(X=X)
+        learned = learn_issue(draft, issued, [y], classes, None if w == 1 else [w])
+
+        if learned.settings is not stream.settings:
+            learned = learned.under(stream.settings)
+        self.aggregator_._stream = learned
+        self._reader = reader
+        self._pending.predictions.update(reissued)
+        self._pending.close(key, ticket)
         self._latest = None
 
-    def _find_ticket(self, x: Row) -> int | None:
-        tickets = self._pending.tickets_of(x)
-        if self._latest and self._latest[0] is x and self._latest[1] in tickets:
-            return self._latest[1]
-        return tickets[0] if tickets else None
-
-    def _give_all_rows_the_same_columns(self) -> None:
-        """Issue again what lacks a column that a later row brought, before the first outcome.
+    def _with_all_columns(self, stream: Stream, reader: Reader) -> dict[int, Prediction]:
+        """Issue again what lacks a column that a later row brought, before the first label.
 
         Nothing has been learned since, so the experts' forecasts are the same.
         """
-        reader = self._reader
         if not (isinstance(reader, FeatureReader) and reader.can_grow and reader.keys):
-            return
-        for ticket, (row, record) in list(self._pending.predictions.items()):
-            columns = record._issue.columns
-            if columns is not None and columns.count != len(reader.keys):
-                self._pending.predictions[ticket] = self._issue(row)
+            return {}
+        return {
+            ticket: self._predict(stream, reader, row, keywords)[0]
+            for ticket, (row, keywords, issued) in self._pending.predictions.items()
+            if issued.form.columns and issued.form.columns.count != len(reader.keys)
+        }
 
-    def _warn_if_forgotten(self) -> None:
-        if self._has_forgotten:
-            _warn(
-                f"More than max_pending={self.max_pending} predictions waited for an outcome, so "
-                "the oldest were forgotten. An outcome whose row is not found is learned from "
-                "fresh forecasts, and not from what was served. Raise max_pending, and give "
-                "learn_one the same row as predict_one."
-            )
+    def _dump(self) -> SavedForm:
+        with self.aggregator_._lock:
+            saved = {name: value for name, value in vars(self).items() if name != "_latest"}
+            saved["_reader"] = dict(vars(self._reader))
+            saved["_arrivals"] = dict(vars(self._pending.arrivals))
+            saved["_pending"] = [
+                (ticket, row, keywords, IssuedRecord(issued))
+                for ticket, (row, keywords, issued) in self._pending.predictions.items()
+            ]
+            return saved
 
-    def __getstate__(self) -> dict[str, Any]:
-        state = {name: value for name, value in vars(self).items() if name != "_latest"}
-        state["_reader"] = vars(self._reader)
-        state["_pending"] = [tuple(prediction) for prediction in self._pending]
-        return pack(state | {"_format_version": FORMAT})
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        check_format("river model", state["_format_version"], FORMAT)
-        vars(self).update(unpack(state))
-        saved = {name: vars(self).pop(name) for name in ("_format_version", "_reader", "_pending")}
-        reader = ForecastReader if self.aggregator_.experts is None else FeatureReader
-        self._reader = reader(**saved["_reader"])
-        self._pending = PendingPredictions()
-        for row, record in saved["_pending"]:
-            self._pending.add(Prediction(row, record))
-        self._latest = None
+    def _load(self, saved: SavedForm) -> None:
+        pending = PendingPredictions(Arrivals(**saved.pop("_arrivals")))
+        for ticket, row, keywords, record in saved["_pending"]:
+            pending.put(ticket, Prediction(row, keywords, record._issue))
+        reader = ForecastReader if saved["aggregator_"].experts is None else FeatureReader
+        vars(self).update(saved, _reader=reader(**saved["_reader"]), _pending=pending, _latest=None)
 
 
 class RiverRegressor(_RiverModel, base.Regressor):
-    """An aggregator as a river regressor; see :func:`skaggregate.as_river`."""
+    """An aggregator as a river regressor. Make one with :func:`skaggregate.as_river`.
+
+    Parameters
+    ----------
+    aggregator : OnlineExpertAggregator
+        It is copied, and left as it is.
+    max_pending : int, default=10_000
+        The most predictions that wait for a label. Beyond that, the oldest are forgotten.
+
+    Attributes
+    ----------
+    aggregator_ : OnlineExpertAggregator
+        The copy that learns.
+
+    Examples
+    --------
+    >>> from skaggregate import OnlineExpertAggregator, as_river
+    >>> model = as_river(OnlineExpertAggregator())
+    >>> model.learn_one({"low": 1.0, "high": 3.0}, 1.0)
+    >>> model.aggregator_.best_expert_
+    'low'
+    """
 
     __module__ = "skaggregate"  # for pickles, which name only public paths
 
@@ -163,34 +228,102 @@ class RiverRegressor(_RiverModel, base.Regressor):
         self._total_outcome = 0.0
         self._total_weight = 0.0
 
-    def predict_one(self, x: Row) -> float:
-        predictions = self._serve(x).predictions
-        if predictions.ndim > 1:
-            raise ValueError(f"as_river serves 1 output, but the experts give {predictions.size}.")
-        if not np.isnan(predictions[0]):
-            return float(predictions[0])
+    def predict_one(self, x: Row, **keywords: object) -> float:
+        """Predict one row, and remember the prediction until its outcome comes.
+
+        Parameters
+        ----------
+        x : dict or str
+            The features, or each expert's forecast if the aggregator has no models.
+        **keywords
+            They go to the river experts that take them, and tell equal rows apart.
+
+        Returns
+        -------
+        float
+            If no expert has a forecast, this is the mean outcome so far, or 0 before the first.
+
+        Examples
+        --------
+        >>> from skaggregate import OnlineExpertAggregator, as_river
+        >>> as_river(OnlineExpertAggregator()).predict_one({"low": 1.0, "high": 3.0})
+        2.0
+        """
+        issued = self._serve(x, keywords)
+        if issued.served.size > 1 or issued.form.has_several_outputs:
+            raise ValueError("as_river serves 1 output, but the experts give several.")
+        prediction = issued.served.item()
+        if not math.isnan(prediction):
+            return prediction
         # river's regressors always answer with a number.
         if self._total_weight:
             return self._total_outcome / self._total_weight
         return 0.0
 
-    def learn_one(self, x: Row, y: Any, w: float = 1.0) -> None:
+    def learn_one(self, x: Row, y: float, w: float = 1.0, **keywords: object) -> None:
+        """Learn from the outcome of one row.
+
+        After an error the model is as it was. The one exception is an online expert that had
+        already learned the row when another expert failed to.
+
+        Parameters
+        ----------
+        x : dict or str
+            The row as `predict_one` got it. A row that was not predicted is forecast now.
+        y : float
+            The outcome.
+        w : float, default=1.0
+            The sample weight.
+        **keywords
+            As for `predict_one`.
+
+        Examples
+        --------
+        >>> from skaggregate import OnlineExpertAggregator, as_river
+        >>> model = as_river(OnlineExpertAggregator())
+        >>> model.learn_one({"low": 1.0, "high": 3.0}, 1.0, w=2.0)
+        >>> model.aggregator_.cumulative_losses_
+        array([0., 8.])
+        """
         if isinstance(y, Mapping) or np.ndim(y):
             raise ValueError(f"as_river serves 1 output, so y must be a number, got {y!r}.")
-        self._learn(x, y, w)
-        self._total_outcome += float(w) * float(y)
-        self._total_weight += float(w)
+        with self.aggregator_._lock:
+            self._learn(x, y, w, keywords)
+            self._total_outcome += float(w) * float(y)
+            self._total_weight += float(w)
 
 
 class RiverClassifier(_RiverModel, base.Classifier):
-    """An aggregator as a river classifier; see :func:`skaggregate.as_river`."""
+    """An aggregator as a river classifier. Make one with :func:`skaggregate.as_river`.
+
+    Parameters
+    ----------
+    aggregator : OnlineExpertAggregator
+        It is copied, and left as it is.
+    classes : sequence or None, default=None
+        All the labels, as for :func:`skaggregate.as_river`.
+    max_pending : int, default=10_000
+        The most predictions that wait for a label. Beyond that, the oldest are forgotten.
+
+    Attributes
+    ----------
+    aggregator_ : OnlineExpertAggregator
+        The copy that learns.
+
+    Examples
+    --------
+    >>> from skaggregate import OnlineExpertAggregator, as_river
+    >>> model = as_river(OnlineExpertAggregator(loss="brier"), classes=["no", "yes"])
+    >>> model.predict_one({"bold": 0.9, "timid": 0.4})
+    'yes'
+    """
 
     __module__ = "skaggregate"
 
     def __init__(
         self,
         aggregator: OnlineExpertAggregator,
-        classes: Any = None,
+        classes: Sequence[Hashable] | np.ndarray | None = None,
         max_pending: int = MAX_PENDING,
     ) -> None:
         super().__init__(aggregator, max_pending)
@@ -198,25 +331,100 @@ class RiverClassifier(_RiverModel, base.Classifier):
         if classes is not None and len(set(classes)) < 2:
             raise ValueError(f"classes must hold at least 2 labels, got {classes!r}.")
 
+    def predict_proba_one(self, x: Row, **keywords: object) -> dict[Any, float]:
+        """Predict one row's probabilities, and remember them until its label comes.
+
+        Parameters
+        ----------
+        x : dict or str
+            The features, or each expert's forecast if the aggregator has no models.
+        **keywords
+            They go to the river experts that take them, and tell equal rows apart.
+
+        Returns
+        -------
+        dict
+            The probability of each label. If no expert has a forecast, they are all equal.
+
+        Examples
+        --------
+        >>> from skaggregate import OnlineExpertAggregator, as_river
+        >>> model = as_river(OnlineExpertAggregator(loss="brier"))
+        >>> model.predict_proba_one({"bold": 1.0, "timid": 0.5})
+        {False: 0.25, True: 0.75}
+        """
+        issued = self._serve(x, keywords)
+        assert issued.form.classes is not None
+        probabilities = issued.served[0]
+        listed = self._listed_classes()
+        if np.isnan(probabilities).any():
+            labels = listed if self._multiclass else self._known_classes()
+            if len(labels) == 1 and labels[0] in (False, True):
+                labels = [False, True]
+            return {label: 1 / len(labels) for label in labels}
+        labels = issued.form.classes.tolist()
+        if issued.form.basis == COUNTED:
+            labels = self._known_classes()
+        if len(labels) != len(probabilities):
+            raise ValueError(
+                f"The experts give {len(probabilities)} probabilities with no labels, but the "
+                f"classes are {shortlist(labels)}. {ASK_FOR_CLASSES}"
+            )
+        return dict.fromkeys(listed, 0.0) | dict(zip(labels, probabilities.tolist(), strict=True))
+
+    def learn_one(self, x: Row, y: Hashable, w: float = 1.0, **keywords: object) -> None:
+        """Learn from the label of one row.
+
+        After an error the model is as it was. The one exception is an online expert that had
+        already learned the row when another expert failed to.
+
+        Parameters
+        ----------
+        x : dict or str
+            The row as it was predicted. A row that was not predicted is forecast now.
+        y : bool, int or str
+            The label.
+        w : float, default=1.0
+            The sample weight.
+        **keywords
+            As for `predict_proba_one`.
+
+        Examples
+        --------
+        >>> from skaggregate import OnlineExpertAggregator, as_river
+        >>> model = as_river(OnlineExpertAggregator(loss="brier"))
+        >>> model.learn_one({"bold": 0.9, "timid": 0.4}, True)
+        >>> model.aggregator_.best_expert_
+        'bold'
+        """
+        with self.aggregator_._lock:
+            self._learn(x, y, w, keywords, self._classes_to_declare(y))
+
+    def _models(self) -> list[Any]:
+        """The user's, as they are by now."""
+        stream = self.aggregator_._stream
+        if stream and stream.pool:
+            return list(stream.pool.models.values())
+        return [model for _, model in name_experts(self.aggregator_.experts)]
+
     @property
     def _multiclass(self) -> bool:
-        if self._finds_new_classes() and not table_models_of(self.aggregator_):
-            experts: list[RiverExpert] = models_of(self.aggregator_)
-            return all(getattr(expert.model, "_multiclass", False) for expert in experts)
+        models = self._models()
+        if self._finds_new_classes() and all(isinstance(model, RiverExpert) for model in models):
+            return all(getattr(expert.model, "_multiclass", False) for expert in models)
         return len(self._known_classes()) > 2
 
     def _finds_new_classes(self) -> bool:
         """Stored forecasts and scikit-learn's learners must know all the classes from the start."""
         if self.classes is not None or self.aggregator_.experts is None:
             return False
-        return all(
-            hasattr(model, "classes_") and not is_learner(model, self.aggregator_)
-            for model in table_models_of(self.aggregator_)
-        )
+        stream = self.aggregator_._current(None)
+        models = table_models_of(stream)
+        return all(hasattr(model, "classes_") and not is_learner(model, stream) for model in models)
 
     def _listed_classes(self) -> list[Any]:
         """Those of the stream, the experts and the user, in the aggregator's order."""
-        sources = [self.aggregator_, *table_models_of(self.aggregator_)]
+        sources = [self.aggregator_, *self._models()]
         labels = [label for source in sources for label in getattr(source, "classes_", [])]
         if self.classes is not None:
             labels += list(self.classes)
@@ -225,34 +433,7 @@ class RiverClassifier(_RiverModel, base.Classifier):
     def _known_classes(self) -> list[Any]:
         return self._listed_classes() or [False, True]
 
-    def predict_proba_one(self, x: Row, **kwargs: Any) -> dict[Any, float]:
-        record = self._serve(x)
-        assert record.probabilities is not None and record.classes is not None
-        probabilities = record.probabilities[0]
-        listed = self._listed_classes()
-        if np.isnan(probabilities).any():
-            labels = listed if self._multiclass else self._known_classes()
-            if len(labels) == 1 and labels[0] in (False, True):
-                labels = [False, True]
-            return {label: 1 / len(labels) for label in labels}
-        labels = record.classes.tolist()
-        if record._issue.basis == COUNTED:
-            labels = self._label_positions(len(labels))
-        return dict.fromkeys(listed, 0.0) | dict(zip(labels, probabilities.tolist(), strict=True))
-
-    def _label_positions(self, n_probabilities: int) -> list[Any]:
-        classes = self._known_classes()
-        if len(classes) != n_probabilities:
-            raise ValueError(
-                f"The experts give {n_probabilities} probabilities with no labels, but the classes "
-                f"are {shortlist(classes)}. {_ASK_FOR_CLASSES}"
-            )
-        return classes
-
-    def learn_one(self, x: Row, y: Any, w: float = 1.0) -> None:
-        self._learn(x, y, w, self._classes_to_declare(y))
-
-    def _classes_to_declare(self, y: Any) -> list[Any] | None:
+    def _classes_to_declare(self, y: Any) -> list[Any]:
         listed = self._listed_classes()
         if y in listed:
             return listed
@@ -262,5 +443,5 @@ class RiverClassifier(_RiverModel, base.Classifier):
             return [type(y)(0), type(y)(1)]
         raise ValueError(
             f"The label {y!r} is not among the classes {shortlist(self._known_classes())}. "
-            + _ASK_FOR_CLASSES
+            + ASK_FOR_CLASSES
         )

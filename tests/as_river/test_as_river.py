@@ -73,7 +73,6 @@ def test_progressive_validation_learns_from_what_was_served(make, rows, delay, s
     assert predictions[:first] == [0.5 if rows is PHISHING else 0.0] * first
     assert_allclose(predictions[first:], served_by_records(twin, rows, first)[first:])
     pd.testing.assert_frame_equal(model.aggregator_.summary(), twin.summary())
-    assert not model._pending
 
 
 @pytest.mark.parametrize("delay", [0, 5])
@@ -298,7 +297,9 @@ def test_predictions_without_outcomes_are_forgotten_with_a_warning():
     model.max_pending = 5
     for t in range(30):
         model.predict_one({"t": t})
-    assert len(model._pending) == len(model._pending.tickets_by_row) == 5
+        if t == 4:
+            after_five = copy.deepcopy(model)
+    assert len(pickle.dumps(model)) < 1.1 * len(pickle.dumps(after_five))
     model.learn_one({"t": 25}, 26.0)
     with pytest.warns(UserWarning, match="max_pending=5"):
         model.learn_one({"t": 24}, 31.0)

@@ -12,10 +12,12 @@ from skaggregate import OnlineExpertAggregator, RiverExpert, backtest
 pytest.importorskip("river")
 from river import (
     base,
+    compose,
     dummy,
     ensemble,
     forest,
     linear_model,
+    multiclass,
     naive_bayes,
     neighbors,
     preprocessing,
@@ -134,3 +136,58 @@ def test_what_cannot_predict_a_row_is_refused():
         RiverExpert(preprocessing.StandardScaler())
     with pytest.raises(TypeError, match="single dict"):
         RiverExpert(linear_model.LinearRegression()).predict({"a": 1.0})
+
+
+class TakesAnyKeyword(linear_model.LinearRegression):
+    def learn_one(self, x, y, **keywords):
+        super().learn_one(x, y, w=keywords.get("w", 1.0))
+
+
+def bagged(model):
+    return ensemble.BaggingRegressor(model, n_models=2, seed=0)
+
+
+@pytest.mark.parametrize(
+    ("model", "takes_weights"),
+    [
+        (bagged(linear_model.LinearRegression()), True),
+        (preprocessing.StandardScaler() | bagged(linear_model.LinearRegression()), True),
+        (preprocessing.PredClipper(bagged(linear_model.LinearRegression()), 0, 99), True),
+        (multiclass.OneVsRestClassifier(linear_model.LogisticRegression()), True),
+        (TakesAnyKeyword(), True),
+        (bagged(linear_model.PARegressor()), False),
+        (preprocessing.StandardScaler() | bagged(linear_model.PARegressor()), False),
+    ],
+    ids=str,
+)
+def test_weights_go_through_a_wrapper_if_its_models_take_them(model, takes_weights):
+    weights = np.where(X[:, 0] > 0, 3.0, 0.1)
+    y = X[:, 0] > 0.5 if isinstance(model, base.Classifier) else Y
+    ours = RiverExpert(model.clone()).partial_fit(X, y, sample_weight=weights).model
+    for value, outcome, w in zip(X[:, 0].tolist(), y.tolist(), weights.tolist(), strict=True):
+        model.learn_one({0: value}, outcome, **({"w": w} if takes_weights else {}))
+    ask = "predict_proba_one" if isinstance(model, base.Classifier) else "predict_one"
+    assert getattr(ours, ask)({0: 1.0}) == getattr(model, ask)({0: 1.0})
+
+
+@pytest.mark.parametrize("dtype", ["Float64", "Int64", "boolean", "string", "double[pyarrow]"])
+def test_a_missing_value_of_pandas_is_none(dtype):
+    seen = []
+    note = compose.FuncTransformer(lambda x: seen.append(x.copy()) or {})
+    expert = RiverExpert(note | dummy.StatisticRegressor(stats.Mean()))
+    frame = pd.DataFrame({"a": pd.array([None], dtype)})
+    for rows in (frame, [{"a": pd.NA}]):
+        expert.partial_fit(rows, [1.0]).predict(rows)
+    assert [row["a"] is None for row in seen] == [True] * 4
+
+
+def test_a_model_that_edits_its_row_edits_nobody_elses():
+    def edit(x):
+        x["tags"].append("seen")
+        return {"a": x.pop("a")}
+
+    rows = [{"a": 1.0, "tags": []}]
+    expert = RiverExpert(compose.FuncTransformer(edit) | linear_model.LinearRegression())
+    expert.predict(rows)
+    expert.partial_fit(rows, [1.0]).predict(rows)
+    assert rows == [{"a": 1.0, "tags": []}]
