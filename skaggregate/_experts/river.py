@@ -266,8 +266,8 @@ def _as_dicts(X: Any) -> list[Any]:
         X = X.attrs[ORIGINAL_ROWS]
     if isinstance(X, pd.DataFrame):
         labels = X.columns.tolist()
-        rows = [dict(zip(labels, row, strict=True)) for row in X.itertuples(index=False)]
-        return rows if all(dtype in (float, int) for dtype in X.dtypes) else list(map(_own, rows))
+        rows = X.itertuples(index=False, name=None)
+        return [_own(dict(zip(labels, row, strict=True))) for row in rows]
     if sparse.issparse(X):
         lists = X.tolil()
         return [dict(zip(*row, strict=True)) for row in zip(lists.rows, lists.data, strict=True)]
@@ -285,7 +285,10 @@ def _as_dicts(X: Any) -> list[Any]:
 def _own(row: Any) -> Any:
     if isinstance(row, str):
         return row
-    own = copy.copy(row) if isinstance(row, dict) else dict(enumerate(row))
+    if type(row) is dict:
+        own = row.copy()
+    else:
+        own = copy.copy(row) if isinstance(row, dict) else dict(enumerate(row))
     if not _IMMUTABLE.issuperset(map(type, own.values())):
         for key, value in own.items():
             if value is pd.NA:
