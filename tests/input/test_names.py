@@ -151,3 +151,15 @@ def test_a_name_and_one_row_are_enough_where_there_is_no_y():
 def test_forecasters_of_counts_may_have_the_names_of_keys():
     X = pd.DataFrame({"a": 10 * Y + 3, "h": 10 * Y - 2, "hour": 10 * Y + 1, "day": 10 * Y}).round()
     assert OnlineExpertAggregator().fit(X, 10 * Y).best_expert_ == "day"
+
+
+def test_a_forecast_below_zero_is_no_spread():
+    X = pd.DataFrame({"knn": [0.2], "knn_std": [-0.4]})
+    assert OnlineExpertAggregator().predict(X) == pytest.approx(-0.1)
+
+
+def test_a_column_is_not_named_again_when_another_joins():
+    X = pd.DataFrame({"a": Y + 0.5, "month": COUNT})
+    with pytest.warns(UserWarning, match="'month'"):
+        combiner = ForecastCombiner().fit(X, Y)
+    assert combiner.partial_fit(X.assign(b=Y - 0.5), Y).expert_names_ == ["a", "month", "b"]
