@@ -21,6 +21,7 @@ from .._game.standings import Standings
 from .._input.outcomes import CLASSIFICATION, merge_classes
 from .._saving import SavedForm
 from .._stack.features import AUTO
+from .._stack.upgrade import upgrade_stack
 from .settings import (
     LATER_PARAMETERS,
     PARAMETERS,
@@ -42,6 +43,13 @@ def _adding(parameters: SavedForm, entries: SavedForm) -> Callable[[SavedForm], 
         return parameters | saved | {"_saved_stream": stream}
 
     return upgrade
+
+
+def _to_format_4(saved: SavedForm) -> SavedForm:
+    saved = _adding({"budget": None}, {"schedule": None})(saved)
+    if (stream := saved["_saved_stream"]) and stream["stack"]:
+        stream["stack"] = upgrade_stack(stream["stack"])
+    return saved
 
 
 def _has_params(value: Any) -> bool:
@@ -78,7 +86,7 @@ class AggregatorBase(EnsembleOfExperts[Stream]):
             {"output_labels": None, "contest": None, "weighted_rounds": None, "removals": {}},
         ),
         _adding({"stack": False, "stack_features": AUTO}, {"stack": None}),
-        _adding({"budget": None}, {"schedule": None}),
+        _to_format_4,
     )
 
     def _current(self, X: Any, names: list[str] | None = None) -> Stream:

@@ -246,6 +246,8 @@ def _count_rounds(n_rows: int, weights: Array | None, served: Array | None = Non
 
 def _report(before: Stream, draft: Stream, n_rounds: int) -> Stream:
     game = draft.game
+    if draft.stack:
+        draft.stack.warn_of_changes_since(before.stack)
     if game.reports:
         game.warn_of_changes_since(before.game)
         if not before.awaits_first_training:

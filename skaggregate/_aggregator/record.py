@@ -13,6 +13,7 @@ from .._input.parameters import shortlist
 from .._input.table import Columns, count_rows, name_columns, rows_of, take_rows
 from .._saving import Saved, SavedForm, with_defaults
 from .._stack.features import FeatureColumns
+from .._stack.upgrade import upgrade_record
 from .stream import Rounds, Schema, Stream
 
 # What the classes of an issue rest on, if the stream had none yet: a list that an expert keeps, the
@@ -43,7 +44,7 @@ class Form(NamedTuple):
         return self._asdict() | {
             "names": list(self.names),
             "columns": self.columns and (self.columns.count, self.columns.labels),
-            "feature_columns": self.feature_columns and self.feature_columns._asdict(),
+            "feature_columns": self.feature_columns and self.feature_columns.dump(),
         }
 
     @classmethod
@@ -51,7 +52,8 @@ class Form(NamedTuple):
         form = cls(*(saved[name] for name in cls._fields))
         return form._replace(
             columns=saved["columns"] and Columns(*saved["columns"]),
-            feature_columns=saved["feature_columns"] and FeatureColumns(**saved["feature_columns"]),
+            feature_columns=saved["feature_columns"]
+            and FeatureColumns.load(saved["feature_columns"]),
         )
 
 
@@ -117,7 +119,8 @@ class Issue(NamedTuple):
 
 def _to_format_3(saved: SavedForm) -> SavedForm:
     forecasts = saved["forecasts"]
-    return saved | {"called": None, "forecasts": np.where(np.isinf(forecasts), np.nan, forecasts)}
+    forecasts = np.where(np.isinf(forecasts), np.nan, forecasts)
+    return upgrade_record(saved) | {"called": None, "forecasts": forecasts}
 
 
 class IssuedRecord(Saved):

@@ -230,7 +230,7 @@ class Stream:
         """On a view: start the stack, or make room in it for what the rows have shown."""
         classes = self.schema.classes
         if self.stack:
-            self.stack = self.stack.with_columns(columns).with_classes(classes)
+            self.stack = self.stack.with_classes(classes)
             return
         refuse_several_outputs(self.schema.n_outputs or 1)
         self.stack = Stack.start(columns, len(self.given_names), classes, self.settings.quantile)

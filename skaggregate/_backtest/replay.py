@@ -312,6 +312,8 @@ class Replayer:
         game = self.stream.game
         warn_of_infinite_forecasts(np.where(self.gave_infinity, np.inf, 0)[None, None], game.names)
         game.warn_of_changes_since(self.start.game)
+        if self.stream.stack:
+            self.stream.stack.warn_of_changes_since(self.start.stack)
         gaps = np.flatnonzero(np.isnan(self.predictions[:, 0]))
         if self.is_online:  # that learners have nothing to say before any outcome is no news
             weights = self.rows.weights

@@ -1,7 +1,14 @@
 """Reads the columns of X that the stack may use, as one matrix of floats.
 
-A number stays as it is, and a category becomes a hash of its name, so no text is ever kept. A
-column's kind is settled by its first value that is not missing, whichever call brings it.
+Each cell is read by itself, so a first row cannot mislead, and no text is ever kept. A float's size
+tells what the cell held:
+
+- a **number**, in any notation, stays as it is, and NaN is a missing value;
+- a **word** is a hash of it, in the units of `WORD`;
+- a **numeral** is a whole number that came as text, in the units of `NUMERAL`. It may be a
+  quantity or the code of a category, so it is tried as both.
+
+These floats are saved, in stacks and in records, so their meaning must never change.
 """
 
 import functools
@@ -13,164 +20,179 @@ from decimal import Decimal
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
-import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 from scipy import sparse
 
 from .._engine.jit import Array
 from .._game.game import blocks
-from .._input.frames import as_frame, column_labels
-from .._input.index import MONTH_NAME
 from .._input.parameters import shortlist
-from .._input.tables import count_rows, take_rows
+from .._input.table import Table, holds_dicts
+from .._input.text import decimal_mark, is_date, read_number, says_missing
+from ..exceptions import _warn
 
 AUTO = "auto"
 MOST_COLUMNS = 256
-# A CATEGORY was declared as one. TEXT counts as one while its values recur.
-UNSEEN, LEFT_OUT, NUMBER, CATEGORY, TEXT = range(5)
+# The kinds of column. Every value of an ID or of a declared CATEGORY is a category. NUMBER and TEXT
+# are read alike, and only say what came first.
+ID, LEFT_OUT, NUMBER, CATEGORY, TEXT = range(5)
+_ROWS_TO_TELL_A_KIND = 100
 
-_LARGEST_NUMBER = 1e150  # whose square still fits in a float
-_MONTH = MONTH_NAME + "[a-z]{0,6}"
-_DATE_FORMS = (
-    r"(19|20)\d\d[-/][01]\d([-/]\d\d)?",
-    r"(19|20)\d\d[-/.]\d\d?[-/.]\d\d?",
-    r"\d\d?[-/.]\d\d?[-/.](19|20)\d\d",
-    r"\d\d?/\d\d?/\d\d",
-    rf"\d\d?[- ]?{_MONTH}[- ]?(19|20)?\d\d",
-    rf"{_MONTH}[- ](\d\d?,? )?(19|20)\d\d",
-)
-_DATE = re.compile(rf"\s*({'|'.join(_DATE_FORMS)})($|[ T])", re.IGNORECASE)
-_MISSING_WORDS = frozenset(["", "-", "?", "n/a", "na", "nan", "none", "null"])
+LARGEST_NUMBER = 1e150  # whose square still fits in a float
+WORD = 2.0**600
+NUMERAL = 2.0**800
+_MOST_DIGITS = 15  # that a float is sure to keep
+
+_WHOLE_NUMBER = re.compile(r"[-+]?\d+")
+_AMOUNT = re.compile(r"\W*\d")
 _ID_NAME = re.compile(r"(?i:(^|[\W_])(uu|gu)?id$)|[a-z]I[dD]$")
+_BOOLEANS = {"false": 0.0, "true": 1.0}
+_PLAIN_NUMBERS = frozenset([float, int, bool])
 
 
 class FeatureColumns(NamedTuple):
+    """Chosen from the first batch, and never changed."""
+
     names: list[Any]  # labels, keys or positions, as `stack_features` would list them
     positions: list[int]
-    kinds: NDArray[np.int64]
+    kinds: list[int]
     were_listed: bool
     are_keys: bool  # of dicts, one for each row
+    # For each column, the words that a stack learned when it still hashed them as they were spelt.
+    old_words: list[list[float]]
 
     @classmethod
     def choose(cls, setting: Any, X: Any) -> "FeatureColumns":
         """`setting` is `stack_features`, and X is the first batch, or None if there is none."""
-        labels = None if setting is None else _list_columns(_with_a_shape(X))
         were_listed = not (setting is None or isinstance(setting, str))
-        if were_listed and _holds_dicts(X):
-            labels = with_listed_keys(X[0], setting)
+        keys = with_listed_keys(X[0], setting) if were_listed and holds_dicts(X) else None
+        table = None if setting is None else Table.of_features(X, keys)
         if were_listed:
-            positions = _find_listed(setting, labels)
-        elif labels is None or sparse.issparse(X) or len(labels) > MOST_COLUMNS:
+            positions = _find_listed(setting, table)
+        elif table is None or sparse.issparse(X) or len(table.labels) > MOST_COLUMNS:
             positions = []
         else:
-            positions = list(range(len(labels)))
-        names = [labels[i] for i in positions] if labels else []
-        kinds = np.full(len(names), UNSEEN, dtype=np.int64)
-        return cls(names, positions, kinds, were_listed, _holds_dicts(X))
+            positions = list(range(len(table.labels)))
+        names = []
+        kinds = []
+        if table and positions:
+            names = [table.labels[position] for position in positions]
+            first_rows = table.rows(slice(_ROWS_TO_TELL_A_KIND)).cells(positions)
+            declared = table.categorical_places()
+            for name, position, cells in zip(names, positions, first_rows.T, strict=True):
+                kind = CATEGORY if position in declared else _kind_of(name, cells, were_listed)
+                kinds.append(kind)
+        return cls(names, positions, kinds, were_listed, holds_dicts(X), [[] for _ in names])
 
     def read(self, X: Any, n_rows: int) -> tuple[Array, "FeatureColumns"]:
-        """Rows × columns with NaN where missing, and the columns with the kinds that X settled."""
+        """Rows × columns, and these same columns."""
         features = np.empty((n_rows, len(self.names)))
         if not features.size:
             return features, self
-        X = _with_a_shape(X)
-        if count_rows(X) != n_rows or not self._are_named_alike(X):
-            raise ValueError(
-                f"The stack takes the features {shortlist(self.names)} from X, which must "
-                f"therefore be {'a list of dicts' if self.are_keys else 'a table'} as at first. "
-                f"Got a {type(X).__name__}."
-            )
-        columns = self
-        for rows in blocks(n_rows, 4 * len(self.names)):
-            block = X if rows.stop - rows.start == n_rows else take_rows(X, rows)
-            cells = columns._cells(block)
-            if UNSEEN in columns.kinds.tolist():
-                columns = columns._settled(block, cells)
-            columns._encode(cells, features[rows])
-        features[np.abs(features) > _LARGEST_NUMBER] = np.nan
-        return features, columns
-
-    def _are_named_alike(self, X: Any) -> bool:
-        """A frame's labels may come again as the keys of dicts. An array has none."""
-        if not _holds_dicts(X):
-            return not self.are_keys
-        has_text_keys = any(isinstance(key, str) for key in X[0])
-        return self.are_keys or not (has_text_keys and self.names == self.positions)
+        table, positions = self._find_in(X, n_rows)
+        has_categories = ID in self.kinds or CATEGORY in self.kinds or any(self.old_words)
+        for rows in blocks(n_rows, 4 * table.shape[1]):
+            block = table if rows.stop - rows.start == n_rows else table.rows(rows)
+            cells = block.cells(positions, exact=has_categories)
+            if cells.dtype.kind in "fiub" and not has_categories:
+                features[rows] = cells
+                features[rows][np.abs(features[rows]) > LARGEST_NUMBER] = np.nan
+            else:
+                # As a list, NumPy's dates would be integers.
+                columns = cells.T if cells.dtype.kind in "mM" else cells.T.tolist()
+                features[rows].T[:] = [self._read_column(*each) for each in enumerate(columns)]
+        return features, self
 
     def adopt(self, features: Array, then: "FeatureColumns") -> tuple[Array, "FeatureColumns"]:
-        """As `read`, for features that were read earlier, when fewer kinds were settled."""
+        """As `read`, for features that were read earlier, perhaps before the stream began."""
         if then.names != self.names:
             raise ValueError(
                 f"The record has the features {shortlist(then.names)}, but the stack takes "
                 f"{shortlist(self.names)}."
             )
-        kinds = np.where(self.kinds == UNSEEN, then.kinds, self.kinds)
-        read_alike = np.minimum(kinds, CATEGORY) == np.minimum(then.kinds, CATEGORY)
-        return np.where(read_alike, features, np.nan), self._replace(kinds=kinds)
+        return features, self
 
-    def _cells(self, X: Any) -> np.ndarray:
-        """The chosen columns. Beside floats, a long integer that names a category loses digits."""
-        are_numbers = set(self.kinds.tolist()) == {NUMBER}
-        if isinstance(X, pd.DataFrame):
-            table = X.to_numpy(None if are_numbers else object)
-        elif isinstance(X, np.ma.MaskedArray):
-            table = np.where(np.ma.getmaskarray(X), np.nan, X.data.astype(object))
-        elif isinstance(X, np.ndarray):
-            table = np.asarray(X)
-        elif sparse.issparse(X):
-            return X.tocsr()[:, self.positions].toarray()
-        elif (frame := as_frame(X)) is not None:
-            return _side_by_side([_values_of(frame[:, i]) for i in self.positions])
-        elif _holds_dicts(X):
-            return _side_by_side([[row.get(name) for row in X] for name in self.names])
-        else:
-            table = np.array(X, dtype=object)
-        if table.ndim != 2 or table.shape[1] <= max(self.positions):
+    def dump(self) -> dict[str, Any]:
+        return self._asdict()
+
+    @classmethod
+    def load(cls, saved: dict[str, Any]) -> "FeatureColumns":
+        return cls(**saved)
+
+    def _find_in(self, X: Any, n_rows: int) -> tuple[Table, list[int]]:
+        """A frame's labels may come again as the keys of dicts. An array has none."""
+        positions = self.positions
+        are_named_alike = not self.are_keys
+        if holds_dicts(X):
+            has_text_keys = any(isinstance(key, str) for key in X[0])
+            are_named_alike = self.are_keys or not (has_text_keys and self.names == positions)
+            positions = list(range(len(positions)))
+        table = Table.of_features(X, self.names) if are_named_alike else None
+        if table is None or table.n_rows != n_rows or table.shape[1] <= max(positions):
             raise ValueError(
-                f"The stack takes the features {shortlist(self.names)} from X, but X has shape "
-                f"{table.shape}."
+                f"The stack takes the features {shortlist(self.names)} from X, which must "
+                f"therefore be {'a list of dicts' if self.are_keys else 'a table'} as at first. "
+                f"Got a {type(X).__name__}{f' of shape {table.shape}' if table else ''}."
             )
-        return table.take(self.positions, axis=1)
+        return table, positions
 
-    def _settled(self, X: Any, cells: np.ndarray) -> "FeatureColumns":
-        kinds = self.kinds.copy()
-        declared = _declared_categorical(X)
-        for j in np.flatnonzero(kinds == UNSEEN):
-            present = cells[~pd.isna(cells[:, j]), j]
-            first = next((value for value in present if not _says_missing(value)), None)
-            if self.positions[j] in declared:
-                kinds[j] = CATEGORY
-            elif first is not None:
-                kinds[j] = self._kind_of(self.names[j], first)
-        return self._replace(kinds=kinds)
+    def _read_column(self, column: int, cells: list[Any]) -> list[float]:
+        kind = self.kinds[column]
+        if kind == LEFT_OUT:
+            return [math.nan] * len(cells)
+        old_words = self.old_words[column]
+        is_category = kind in (ID, CATEGORY)
+        if _PLAIN_NUMBERS.issuperset(map(type, cells)) and not (is_category or old_words):
+            return [cell if abs(cell) <= LARGEST_NUMBER else math.nan for cell in cells]
+        texts = list(dict.fromkeys(cell for cell in cells if isinstance(cell, str)))
+        mark = "." if is_category else self._find_decimal_mark(column, texts)
+        features = [self._read_cell(column, cell, mark) for cell in cells]
+        if old_words:
+            pairs = zip(cells, features, strict=True)
+            return [_find_old_word(cell, old_words) or feature for cell, feature in pairs]
+        return features
 
-    def _kind_of(self, name: Any, value: Any) -> int:
-        if isinstance(value, (str, bytes)):
-            is_date = isinstance(value, str) and _DATE.match(value)
-            return LEFT_OUT if is_date and not self.were_listed else TEXT
-        if isinstance(value, (Real, Decimal, np.bool_)) and not isinstance(value, np.timedelta64):
-            # The number of a shop may say which source a row is from, but its size says nothing.
-            return TEXT if isinstance(name, str) and _ID_NAME.search(name) else NUMBER
+    def _read_cell(self, column: int, cell: Any, mark: str) -> float:
+        kind = self.kinds[column]
+        if isinstance(cell, bytes):
+            cell = cell.decode(errors="replace")
+        if isinstance(cell, str):
+            return _read_text(cell, mark, self.were_listed or kind == CATEGORY)
+        if _is_number(cell):
+            if isinstance(cell, Integral) and kind in (ID, CATEGORY):  # it may be too long
+                return _read_text(str(int(cell)), mark, True)
+            number = read_number(cell)
+            return number if abs(number) <= LARGEST_NUMBER else math.nan
+        if pd.isna(cell) is True:
+            return math.nan
+        if kind == CATEGORY:
+            return _read_text(str(cell), mark, True)
         if self.were_listed:
             raise ValueError(
-                f"stack_features lists {name!r}, which holds {value!r}. A feature must be a "
-                "number, a boolean or a category. From a date, derive one such as the weekday."
+                f"stack_features lists {self.names[column]!r}, which holds {cell!r}. A feature "
+                "must be a number, a boolean or a category. From a date, derive one such as the "
+                "weekday."
             )
-        return LEFT_OUT
+        return math.nan
 
-    def _encode(self, cells: np.ndarray, out: Array) -> None:
-        kinds = self.kinds.tolist()
-        if cells.dtype.kind in "fiub" and set(kinds) == {NUMBER}:
-            out[:] = cells
-            return
-        out[:] = np.nan
-        are_numbers = self.kinds == NUMBER
-        out[:, are_numbers] = _as_numbers(cells[:, are_numbers])
-        for j, kind in enumerate(kinds):
-            if kind in (CATEGORY, TEXT):
-                out[:, j] = [_code_of(value) for value in cells[:, j].tolist()]
+    def _find_decimal_mark(self, column: int, texts: list[str]) -> str:
+        """It warns of numbers that may be misread."""
+        mark = None
+        is_unclear = False
+        if any("," in text for text in texts):
+            mark = decimal_mark(texts)
+            if mark is None or mark != decimal_mark(reversed(texts)):
+                gaps = (read_number(text, ".") - read_number(text, ",") for text in texts)
+                is_unclear = any(abs(gap) > 0 for gap in gaps)
+        if self.kinds[column] == NUMBER:
+            is_unclear |= any(math.isnan(read_number(t)) for t in texts if _AMOUNT.match(t))
+        if is_unclear:
+            _warn(
+                f"The stack's feature {self.names[column]!r} holds numbers as text that it may "
+                "misread: '1,234' can mean two things, and '5%' or '3 kg' counts as a word. "
+                "Convert the column to numbers, as with read_csv's decimal or thousands."
+            )
+        return mark or "."
 
 
 def check_stack_features(setting: Any) -> None:
@@ -196,33 +218,12 @@ def with_listed_keys(row: Mapping[Any, Any], listed: Any) -> list[Any]:
     return [*row, *absent]
 
 
-def _holds_dicts(X: Any) -> bool:
-    return isinstance(X, (list, tuple)) and len(X) > 0 and isinstance(X[0], Mapping)
-
-
-def _with_a_shape(X: Any) -> Any:
-    return np.asarray(X) if hasattr(X, "__array__") and not hasattr(X, "shape") else X
-
-
-def _list_columns(X: Any) -> Any:
-    """The labels, keys or positions of X's columns, or None if it is no table."""
-    if (labels := column_labels(X)) is not None:
-        return labels
-    if isinstance(X, (list, tuple)) and X:
-        if _holds_dicts(X):
-            return list(X[0])
-        is_table = all(isinstance(row, (list, tuple, np.ndarray)) for row in X)
-        return range(len(X[0])) if is_table and len(set(map(len, X))) == 1 else None
-    if (isinstance(X, np.ndarray) or sparse.issparse(X)) and X.ndim == 2:
-        return range(X.shape[1])
-    return None
-
-
-def _find_listed(listed: Any, labels: Any) -> list[int]:
-    if labels is None and len(listed):
+def _find_listed(listed: Any, table: Table | None) -> list[int]:
+    if table is None and len(listed):
         raise ValueError(
             "stack_features lists columns, but X is not a table. Use stack_features=None."
         )
+    labels = table.labels if table else []
     positions = []
     for name in listed:
         if name in labels:
@@ -236,61 +237,55 @@ def _find_listed(listed: Any, labels: Any) -> list[int]:
     return list(dict.fromkeys(positions))
 
 
-def _declared_categorical(X: Any) -> set[int]:
-    if isinstance(X, pd.DataFrame):
-        return {i for i, dtype in enumerate(X.dtypes) if isinstance(dtype, pd.CategoricalDtype)}
-    if (frame := as_frame(X)) is not None:
-        dtypes = frame.schema.dtypes()
-        return {i for i, dtype in enumerate(dtypes) if dtype in (nw.Categorical, nw.Enum)}
-    return set()
+def _kind_of(name: Any, cells: np.ndarray, were_listed: bool) -> int:
+    first = next((cell for cell in cells[~pd.isna(cells)] if not says_missing(cell)), "")
+    is_text = isinstance(first, (str, bytes)) and not _is_written_date(first)
+    if not (were_listed or is_text or _is_number(first)):
+        return LEFT_OUT
+    if is_named_as_id(name):
+        return ID
+    return NUMBER if _is_number(first) else TEXT
 
 
-def _values_of(column: Any) -> Any:
-    return column.to_numpy() if column.dtype.is_float() else column.to_list()
+def is_named_as_id(name: Any) -> bool:
+    """The number of a shop may say which source a row is from, but its size says nothing."""
+    return isinstance(name, str) and bool(_ID_NAME.search(name))
 
 
-def _side_by_side(columns: list[Any]) -> np.ndarray:
-    if all(isinstance(column, np.ndarray) for column in columns):
-        return np.column_stack(columns)
-    return np.column_stack([np.fromiter(column, dtype=object) for column in columns])
+def _is_number(cell: Any) -> bool:
+    return isinstance(cell, (Real, Decimal, np.bool_)) and not isinstance(cell, np.timedelta64)
 
 
-def _as_numbers(cells: np.ndarray) -> Any:
-    try:
-        return cells.astype(float)
-    except (TypeError, ValueError, OverflowError):
-        return [[_as_number(cell) for cell in row] for row in cells]
+def _is_written_date(text: str | bytes) -> bool:
+    return is_date(text) and not text.isdigit()
 
 
-def _as_number(cell: Any) -> float:
-    """Among numbers, a word such as "n/a" is a missing value."""
-    try:
-        return float(cell)
-    except (TypeError, ValueError, OverflowError):
+@functools.lru_cache(maxsize=4096)
+def _read_text(text: str, mark: str, takes_dates: bool) -> float:
+    text = " ".join(text.casefold().split())
+    if says_missing(text):
         return math.nan
-
-
-def _says_missing(value: Any) -> bool:
-    return isinstance(value, str) and value.strip().lower() in _MISSING_WORDS
-
-
-def _code_of(value: Any) -> float:
-    if isinstance(value, bytes):
-        value = value.decode(errors="replace")
-    elif not isinstance(value, str):
-        if pd.isna(value) is True:
-            return math.nan
-        # A column of whole numbers turns into floats as soon as one of them is missing.
-        if isinstance(value, (float, np.floating, bool, np.bool_)) and float(value).is_integer():
-            value = int(value)
-        value = str(value)
-    return _hash(value)
+    if _WHOLE_NUMBER.fullmatch(text):
+        # The half keeps the numeral 0 apart from the number.
+        return NUMERAL * (int(text) + 0.5) if len(text) <= _MOST_DIGITS else _hash(text)
+    number = _BOOLEANS[text] if text in _BOOLEANS else read_number(text, mark)
+    if not math.isnan(number):
+        return number if abs(number) <= LARGEST_NUMBER else math.nan
+    return _hash(text) if takes_dates or not is_date(text) else math.nan
 
 
 @functools.lru_cache(maxsize=4096)
 def _hash(text: str) -> float:
-    """The same in every process, positive, and short enough to be exact as a float."""
-    if _says_missing(text):
-        return math.nan
+    """The same in every process, and short enough to be exact as a float."""
     digest = hashlib.blake2b(text.encode(errors="replace"), digest_size=6).digest()
-    return 1.0 + int.from_bytes(digest, "big")
+    return WORD * (1 + int.from_bytes(digest, "big"))
+
+
+def _find_old_word(cell: Any, old_words: list[float]) -> float | None:
+    """A hash does not tell how the word was spelt, so the usual ways are tried."""
+    if isinstance(cell, (float, np.floating, bool, np.bool_)) and float(cell).is_integer():
+        cell = int(cell)
+    text = cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)
+    plain = " ".join(text.split())
+    spellings = (text, plain, plain.lower(), plain.upper(), plain.title(), plain.capitalize())
+    return next((word for word in map(_hash, spellings) if word in old_words), None)

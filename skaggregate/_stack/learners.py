@@ -1,20 +1,34 @@
-"""The two kinds of learner in the stack: a gate, and a corrector.
+"""The two kinds of learner in the stack, and the Kalman step by which both learn.
 
 A **gate** blends forecasts with the weights ``softmax(v · inputs)``, so it learns which of them to
 trust on which kind of row. A **corrector** adds to the gate's blend a linear function of the
 experts' forecasts and of its own inputs. For classes it adds to the logarithms, as in a
-logarithmic pool.
+logarithmic pool. A row's `forecasts` are outputs × experts: the classes, or one number.
 
-A row's `forecasts` are outputs × experts, where the outputs are the classes or one number.
+Each learner holds a Gaussian belief about its coefficients, and its score k is
+``mean[k] · inputs``. An outcome is one observation of a combination of the scores, whose gradient
+in score k is ``slopes[k]``. With the direction g = slope × covariance × inputs::
+
+    mean       += move × g
+    covariance += drift × prior - shrink × g gᵀ
+
+`move` and `shrink` come from the outcome's likelihood, so there is no learning rate. Covariances
+between scores are dropped, which keeps the cost linear in their number.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-from .._engine.jit import Array, inner, kernel
-from .kalman import Gaussian, Step, project, step_for_label, step_for_number, update
-from .products import multiply
+import numpy as np
 
+from .._engine.jit import SUMS, Array, Function, inner, kernel, macro
+from .._engine.vector import dot, fill
+
+# Drift stops at this many times the prior variance, or an input that stays 0 would pile it up.
+_WIDEST_DRIFT = 100.0
+# A score with a smaller slope learns next to nothing. Skipping it makes many classes affordable.
+_LEAST_SLOPE = 1e-4
 # No class or expert falls further behind the first than this, in nats, so each can come back.
 _WIDEST_GAP = 30.0
 _LEAST_PROBABILITY = 1e-4  # that a gate's step takes the label to have had
@@ -23,10 +37,68 @@ _NOISE_MEMORY = 200.0
 _FURTHEST_RESIDUAL = 20.0  # in standard deviations of the noise, once that is well known
 
 
+class Memory(NamedTuple):
+    """One flat array that is cut into named ones, so that a whole stack is copied at once."""
+
+    cells: Array
+    n_taken: np.ndarray  # one integer
+
+
+# Macros, since a compiled function may return an array only inside a tuple.
+@macro
+def take(memory: Memory, size: int) -> Array:
+    start = memory.n_taken[0]
+    memory.n_taken[0] = start + size
+    return memory.cells[start : start + size]
+
+
+@macro
+def take_table(memory: Memory, n_rows: int, n_columns: int) -> Array:
+    return take(memory, n_rows * n_columns).reshape(n_rows, n_columns)
+
+
+class Gaussian(NamedTuple):
+    mean: Array  # scores × inputs
+    covariance: Array  # scores × inputs × inputs
+    prior: Array  # the variance of each input's coefficient at the start
+    drift: Array  # one number: the share of the prior variance that each row adds back
+    slopes: Array  # of each score, in the latest step
+    directions: Array  # scores × inputs: each one's g in that step
+
+    def start(self, prior: Array, drift: float) -> None:
+        self.covariance[:] = np.diag(prior)
+        self.prior[:] = prior
+        self.drift[:] = drift
+
+    def take_scores(self, old: "Gaussian", sources: np.ndarray) -> None:
+        """Take over score `sources[k]` of `old` as score k. Where that is -1, k stays as it is."""
+        kept = sources >= 0
+        self.mean[kept] = old.mean[sources[kept]]
+        self.covariance[kept] = old.covariance[sources[kept]]
+
+    def take_inputs(self, old: "Gaussian", sources: np.ndarray) -> None:
+        """The same for the inputs."""
+        here = np.flatnonzero(sources >= 0)
+        there = sources[here]
+        self.mean[:, here] = old.mean[:, there]
+        self.covariance[:, here[:, None], here] = old.covariance[:, there[:, None], there]
+
+
+@kernel()
+def take_gaussian(memory: Memory, n_scores: int, n_inputs: int) -> Gaussian:
+    return Gaussian(
+        mean=take_table(memory, n_scores, n_inputs),
+        covariance=take(memory, n_scores * n_inputs**2).reshape(n_scores, n_inputs, n_inputs),
+        prior=take(memory, n_inputs),
+        drift=take(memory, 1),
+        slopes=take(memory, n_scores),
+        directions=take_table(memory, n_scores, n_inputs),
+    )
+
+
 class Corrector(NamedTuple):
     weights: Gaussian  # one score, shared by the outputs: a weight for each expert and the blend
     offsets: Gaussian  # a score for each output
-    frequency: float  # of the waves that are its inputs, or 0 if those are the features themselves
 
 
 class Outcome(NamedTuple):
@@ -37,123 +109,103 @@ class Outcome(NamedTuple):
     quantile: float  # that is to be learned in place of the mean, or NaN
 
 
-class LearnerScratch(NamedTuple):
-    """Working space for one step."""
+# Until the kernels are compiled, their inner loops would be nearly all of a small job's time. So
+# each has a NumPy form too.
 
-    slopes: Array
-    directions: Array
-    term_slopes: Array
-    term_direction: Array
-    one: Array
+
+def in_plain_python(numpy_form: Callable[..., Any]) -> Callable[[Function], Function]:
+    def replace(compiled_form: Any) -> Any:
+        compiled_form.entry.plain = numpy_form
+        return compiled_form
+
+    return replace
+
+
+def _multiply_in_numpy(matrix: Array, vector: Array, out: Array) -> None:
+    out[:] = matrix[:, : vector.size] @ vector
+
+
+@in_plain_python(_multiply_in_numpy)
+@kernel(SUMS)
+def multiply(matrix: Array, vector: Array, out: Array) -> None:
+    """The matrix may be wider than the vector."""
+    for i in range(out.size):
+        out[i] = dot(vector, matrix[i])
+
+
+def _project_in_numpy(belief: Gaussian, inputs: Array) -> float:
+    slopes = np.where(np.abs(belief.slopes) >= _LEAST_SLOPE, belief.slopes, 0.0)
+    directions = slopes[:, None] * (belief.covariance[:, : inputs.size, : inputs.size] @ inputs)
+    belief.directions[:, : inputs.size] = directions
+    return np.maximum(slopes @ directions @ inputs, 0.0)
+
+
+@in_plain_python(_project_in_numpy)
+@kernel(SUMS)
+def _project(belief: Gaussian, inputs: Array) -> float:
+    """Find each score's g from its slope, and return the variance of the observation."""
+    variance = 0.0
+    for k, slope in enumerate(belief.slopes):
+        if abs(slope) >= _LEAST_SLOPE:
+            for i in range(inputs.size):
+                belief.directions[k, i] = slope * dot(inputs, belief.covariance[k, i])
+            variance += slope * dot(inputs, belief.directions[k])
+    return max(variance, 0.0)
+
+
+def _update_in_numpy(belief: Gaussian, move: float, shrink: float, size: int) -> None:
+    directions = belief.directions[:, :size]  # which are 0 where the slope is too small
+    belief.mean[:, :size] += move * directions
+    belief.covariance[:, :size, :size] -= shrink * directions[:, :, None] * directions[:, None, :]
+    if belief.drift[0]:
+        variances = np.einsum("kii->ki", belief.covariance)[:, :size]
+        prior = belief.prior[:size]
+        variances += (variances < _WIDEST_DRIFT * prior) * (belief.drift * prior)
+
+
+@in_plain_python(_update_in_numpy)
+@kernel()
+def _update(belief: Gaussian, move: float, shrink: float, size: int) -> None:
+    """The Kalman step, for the first `size` inputs."""
+    drift = belief.drift[0]
+    for k, slope in enumerate(belief.slopes):
+        covariance = belief.covariance[k]
+        if abs(slope) >= _LEAST_SLOPE:
+            direction = belief.directions[k]
+            for i in range(size):
+                belief.mean[k, i] += move * direction[i]
+                factor = shrink * direction[i]
+                row = covariance[i]
+                for j in range(size):
+                    row[j] -= factor * direction[j]
+        if drift:
+            for i in range(size):
+                if covariance[i, i] < _WIDEST_DRIFT * belief.prior[i]:
+                    covariance[i, i] += drift * belief.prior[i]
+
+
+@inner()
+def _step(outcome: Outcome, observed: float, variance: float) -> tuple[float, float]:
+    """`move` and `shrink`, from a residual, or from the log odds of the label that came.
+
+    For a number, the variance is in units of the noise's. For a label, κ is MacKay's allowance for
+    uncertain log odds (Bishop 2006, section 4.5.2). With it, shrink × variance stays below 1, so
+    the covariance stays positive definite.
+    """
+    weight = outcome.weight
+    if not outcome.is_label:
+        shrink = weight / (1 + weight * variance)
+        return observed * shrink, shrink
+    kappa = 1 / math.sqrt(1 + math.pi * variance / 8)
+    probability = 1 / (1 + math.exp(-kappa * observed))
+    move = kappa * (1 - probability)
+    shrink = kappa * probability * move
+    factor = weight / (1 + (weight - 1) * shrink * variance)
+    return factor * move, factor * shrink
 
 
 @kernel()
-def weigh(gate: Gaussian, inputs: Array, awake: Array, weights: Array) -> None:
-    multiply(gate.mean, inputs, weights)
-    for i in range(weights.size):
-        if not awake[i]:
-            weights[i] = -math.inf
-    _softmax(weights)
-
-
-@kernel()
-def blend(weights: Array, forecasts: Array, out: Array) -> None:
-    for k in range(out.size):
-        total = 0.0
-        for i in range(weights.size):
-            if weights[i]:
-                total += weights[i] * forecasts[k, i]
-        out[k] = total
-
-
-@kernel()
-def teach_gate(
-    gate: Gaussian,
-    noise: Array,
-    inputs: Array,
-    weights: Array,
-    forecasts: Array,
-    blended: Array,
-    outcome: Outcome,
-    scratch: LearnerScratch,
-) -> None:
-    """One extended Kalman step, linearised at the weights that gave `blended`."""
-    output = 0
-    if outcome.is_label:
-        output = int(outcome.value)
-    issued = blended[output]
-    if outcome.is_label:
-        probability = min(max(issued, _LEAST_PROBABILITY), 1 - _LEAST_PROBABILITY)
-        observed = math.log(probability / (1 - probability))
-        unit = probability * (1 - probability)
-    else:
-        residual = _observe_residual(noise, outcome, issued)
-        unit = math.sqrt(noise[0])
-        if unit == 0:
-            return
-        observed = residual / unit
-
-    slopes = scratch.slopes
-    for i in range(weights.size):
-        slopes[i] = 0.0
-        if weights[i]:  # a sleeper's forecast is NaN
-            slopes[i] = weights[i] * (forecasts[output, i] - issued) / unit
-    variance = project(gate, slopes, inputs, scratch.directions)
-    update(gate, slopes, scratch.directions, _step(outcome, observed, variance), inputs.size)
-
-
-@kernel()
-def correct(
-    corrector: Corrector,
-    base: Array,
-    terms: Array,
-    inputs: Array,
-    is_label: bool,
-    weighted_terms: Array,
-    out: Array,
-) -> None:
-    """`terms` are outputs × (experts + 1): the forecasts and the blend, as `weights` sees them."""
-    multiply(terms, corrector.weights.mean[0], weighted_terms)
-    multiply(corrector.offsets.mean, inputs, out)
-    for k in range(out.size):
-        out[k] += base[k] + weighted_terms[k]
-    if is_label:
-        _softmax(out)
-
-
-@kernel()
-def teach_corrector(
-    corrector: Corrector,
-    noise: Array,
-    terms: Array,
-    inputs: Array,
-    corrected: Array,
-    outcome: Outcome,
-    scratch: LearnerScratch,
-) -> None:
-    slopes = scratch.slopes
-    if outcome.is_label:
-        observed = _log_odds(corrected, int(outcome.value), slopes)
-    else:
-        observed = _observe_residual(noise, outcome, corrected[0])
-        slopes[0] = 1.0
-
-    term_slopes = scratch.term_slopes
-    for i in range(term_slopes.size):
-        term_slopes[i] = 0.0
-    for k in range(corrected.size):
-        for i in range(term_slopes.size):
-            term_slopes[i] += slopes[k] * terms[k, i]
-
-    variance = project(corrector.weights, scratch.one, term_slopes, scratch.term_direction)
-    variance += project(corrector.offsets, slopes, inputs, scratch.directions)
-    step = _step(outcome, observed, variance)
-    update(corrector.weights, scratch.one, scratch.term_direction, step, term_slopes.size)
-    update(corrector.offsets, slopes, scratch.directions, step, inputs.size)
-
-
-@kernel()
-def _softmax(scores: Array) -> None:
+def softmax(scores: Array) -> None:
     """In place. A score of -∞ gets exactly 0."""
     top = -math.inf
     for k in range(scores.size):
@@ -167,6 +219,77 @@ def _softmax(scores: Array) -> None:
         total += scores[k]
     for k in range(scores.size):
         scores[k] /= total
+
+
+@kernel()
+def blend(weights: Array, forecasts: Array, out: Array) -> None:
+    for k in range(out.size):
+        total = 0.0
+        for i in range(weights.size):
+            if weights[i]:  # a sleeper's forecast is NaN
+                total += weights[i] * forecasts[k, i]
+        out[k] = total
+
+
+@kernel()
+def teach_gate(
+    gate: Gaussian,
+    noise: Array,
+    inputs: Array,
+    weights: Array,
+    forecasts: Array,
+    blended: Array,
+    outcome: Outcome,
+) -> None:
+    """One extended Kalman step, linearised at the weights that gave `blended`."""
+    output = int(outcome.value) if outcome.is_label else 0
+    issued = blended[output]
+    if outcome.is_label:
+        probability = min(max(issued, _LEAST_PROBABILITY), 1 - _LEAST_PROBABILITY)
+        observed = math.log(probability / (1 - probability))
+        unit = probability * (1 - probability)
+    else:
+        residual = _observe_residual(noise, outcome, issued)
+        unit = math.sqrt(noise[0])
+        if unit == 0:
+            return
+        observed = residual / unit
+
+    for i, weight in enumerate(weights):
+        gate.slopes[i] = weight * (forecasts[output, i] - issued) / unit if weight else 0.0
+    move, shrink = _step(outcome, observed, _project(gate, inputs))
+    _update(gate, move, shrink, inputs.size)
+
+
+@kernel()
+def teach_corrector(
+    corrector: Corrector,
+    noise: Array,
+    terms: Array,
+    inputs: Array,
+    corrected: Array,
+    outcome: Outcome,
+    term_slopes: Array,  # working space
+) -> None:
+    """`terms` are outputs × (experts + 1): the forecasts and the blend, as `weights` sees them."""
+    weights, offsets = corrector
+    slopes = offsets.slopes
+    if outcome.is_label:
+        observed = _log_odds(corrected, int(outcome.value), slopes)
+    else:
+        observed = _observe_residual(noise, outcome, corrected[0])
+        slopes[0] = 1.0
+
+    fill(term_slopes, 0.0)
+    for k in range(corrected.size):
+        for i in range(term_slopes.size):
+            term_slopes[i] += slopes[k] * terms[k, i]
+
+    weights.slopes[0] = 1.0
+    variance = _project(weights, term_slopes) + _project(offsets, inputs)
+    move, shrink = _step(outcome, observed, variance)
+    _update(weights, move, shrink, term_slopes.size)
+    _update(offsets, move, shrink, inputs.size)
 
 
 @inner()
@@ -196,10 +319,3 @@ def _observe_residual(noise: Array, outcome: Outcome, forecast: float) -> float:
     # The pinball loss's slope, scaled to have the variance of the noise.
     slope = level if residual > 0 else level - 1
     return slope * math.sqrt(noise[0] / (level * (1 - level)))
-
-
-@inner()
-def _step(outcome: Outcome, observed: float, variance: float) -> Step:
-    if outcome.is_label:
-        return step_for_label(observed, variance, outcome.weight)
-    return step_for_number(observed, variance, outcome.weight)

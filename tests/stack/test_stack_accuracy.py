@@ -83,6 +83,7 @@ def test_under_the_pinball_loss_it_learns_that_quantile():
     assert (y <= result.predictions)[1000:].mean() == pytest.approx(0.9, abs=0.03)
 
 
+@pytest.mark.filterwarnings("ignore:.*copy of y")
 @pytest.mark.parametrize(("loss", "combine"), [("brier", "average"), ("zero_one", "sample")])
 def test_the_bound_holds_on_a_stream_built_to_fool_the_stack(loss, combine):
     """The feature gives the label away until the stack has the weight. From then on, the label is
@@ -90,6 +91,7 @@ def test_the_bound_holds_on_a_stream_built_to_fool_the_stack(loss, combine):
     rng, n_rows = np.random.default_rng(0), 1500
     experts = {"low": lambda X: [[0.55, 0.45]], "high": lambda X: [[0.45, 0.55]]}
     agg = OnlineExpertAggregator(experts, loss=loss, combine=combine, stack=True, random_state=0)
+    agg.set_params(stack_features=[0])
     bounds = theory.worst_case_bound("meta-care", np.arange(1, n_rows + 1), n_experts=4)
     for t in range(n_rows):
         X = rng.integers(2, size=(1, 1))

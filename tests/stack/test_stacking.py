@@ -225,7 +225,7 @@ def test_a_class_that_is_declared_later_is_learned(classification):
     agg.partial_fit(X[:1], y[:1], classes=["a new kind"])
     assert_allclose(agg.predict_proba(X)[:, 1:], before, atol=0.1)
     for _ in range(4):
-        agg.partial_fit(X, renamed)
+        agg.partial_fit_issued(agg.issue(X), renamed)
     assert agg.score(X, renamed) > 0.9
 
 
