@@ -1,11 +1,11 @@
 """Chooses whom to call under `budget=k`. The method is ours, and carries no guarantee.
 
-An expert's gap is the fading mean of its loss minus a reference, on the n rows that it was called
-for, as a share of the reference's loss. The reference is a mean over those called on the same row,
-so that an expert is not judged by how hard its rows were.
+On each row, an expert that was called is compared with the plain mean of those called, so that it
+is not judged by how hard its rows were. Its gap is the fading mean of its loss minus that blend's,
+over its n rows, as a share of the blend's usual loss.
 
 Half of the k are champions, with the least  gap + 1 / √n.  The others are challengers, with the
-least  gap - OPTIMISM / √n.  As n fades, a neglected expert is tried again.
+least  gap - 1 / √n.  As n fades, a neglected expert is tried again.
 """
 
 import math
@@ -18,115 +18,130 @@ from .._engine.jit import Array
 _WARM_UP = 200  # outcomes for which all are called
 _PERIOD = 32  # outcomes between two choices
 _FADE = math.exp(-_PERIOD / 2000)  # at each choice, for a memory of 2,000 outcomes
-_OPTIMISM = 1.5
-_SHARPNESS = 10.0  # in the reference, a loss that is a tenth higher gets 1/e of the weight
+# A diverged expert ruins the blend, so its loss counts for at most so many median losses.
+_MOST_OVER_MEDIAN = 10.0
+# A wild outcome would drown all other rows, so none counts for more than so many ordinary ones.
+_MOST_OVER_USUAL = 100.0
 _TINY = 1e-9
-
-# The rows of `Schedule.sums`.
-_EXCESS, _REFERENCE, _COUNT = range(3)
 
 
 class Schedule(NamedTuple):
     """It depends only on the outcomes learned, and no method changes it."""
 
     budget: int
-    sums: Array  # fading, over the rows that each expert was called for
-    gap: Array  # as of the last choice
-    doubt: Array  # 1 / √n, likewise
-    n_calls: Array  # of each expert
+    # The outcomes since the last choice. A loss is NaN if not called, and infinite if asleep.
+    losses: Array  # rows × experts
+    blend_losses: Array
+    # Fading sums, as of the last choice.
+    excess: Array  # of each expert over the blend
+    counts: Array  # of each expert's rows
+    blend_total: float
+    blend_count: float
+    # For the summary.
+    n_calls: Array
     n_rows: int = 0
-    n_outcomes: int = 0  # as n_rows, but in the warm-up only those that someone forecast
-    next_choice: int = _WARM_UP
+    next_choice: int = _WARM_UP  # counted in outcomes
+    last_choice: int = 0
 
     @classmethod
     def start(cls, budget: int, n_experts: int) -> "Schedule":
         zeros = np.zeros(n_experts)
-        return cls(budget, np.zeros((3, n_experts)), gap=zeros, doubt=zeros, n_calls=zeros)
-
-    @property
-    def is_warming_up(self) -> bool:
-        return self.next_choice == _WARM_UP
+        return cls(budget, np.empty((0, n_experts)), np.empty(0), zeros, zeros, 0.0, 0.0, zeros)
 
     @property
     def n_until_choice(self) -> int:
         """The choice stands for at least so many more rows."""
-        return self.next_choice - self.n_outcomes
+        return self.next_choice - self.last_choice - len(self.losses)
 
     @property
     def shares_called(self) -> Array:
         return self.n_calls / max(self.n_rows, 1)
 
+    @property
+    def _usual_loss(self) -> float:
+        return self.blend_total / (self.blend_count + _TINY)
+
     def choose(self, at_hand: np.ndarray) -> np.ndarray:
         """A mask of those to call, among the experts in the mask `at_hand`."""
-        if self.is_warming_up:
+        if not self.last_choice:
             return at_hand
+        counts = self.counts + _TINY
+        gap = self.excess / counts / (self._usual_loss or 1.0)
+        doubt = 1 / np.sqrt(counts)
         called = np.zeros(len(at_hand), dtype=bool)
         n_challengers = self.budget // 2
-        cautious = np.argsort(self.gap + self.doubt, kind="stable")
+        cautious = np.argsort(gap + doubt, kind="stable")
         called[cautious[at_hand[cautious]][: self.budget - n_challengers]] = True
-        hopeful = np.argsort(self.gap - _OPTIMISM * self.doubt, kind="stable")
+        hopeful = np.argsort(gap - doubt, kind="stable")
         called[hopeful[(at_hand & ~called)[hopeful]][:n_challengers]] = True
         return called
 
-    def after(self, losses: Array, called: np.ndarray | None, weights: Array | None) -> "Schedule":
+    def after(
+        self, losses: Array, blend_losses: Array, called: np.ndarray | None, weights: Array | None
+    ) -> "Schedule":
         """With rows × experts of losses, NaN where asleep. By default those awake were called."""
+        asleep = np.isnan(losses)
         if called is None:
-            called = ~np.isnan(losses)
+            called = ~asleep
+        counted = np.ones(len(losses), dtype=bool)
         if weights is not None:
-            losses = (losses * weights[:, None])[weights > 0]
-            called = called[weights > 0]
-        schedule = self
-        while len(losses):
-            n_rows = schedule.n_until_choice
-            schedule = schedule._adding(losses[:n_rows], called[:n_rows])
+            losses = losses * weights[:, None]
+            blend_losses = blend_losses * weights
+            counted = weights > 0
+        losses = np.where(asleep & called, np.inf, losses)
+        schedule = self._replace(
+            n_calls=self.n_calls + called[counted].sum(axis=0),
+            n_rows=self.n_rows + int(counted.sum()),
+        )
+        rows = np.flatnonzero(counted)
+        while len(rows):
+            taken, rows = np.split(rows, [schedule.n_until_choice])
+            if not schedule.last_choice:  # the warm-up waits for learners to have something to say
+                taken = taken[~np.isnan(blend_losses[taken])]
+            schedule = schedule._replace(
+                losses=np.concatenate([schedule.losses, losses[taken]]),
+                blend_losses=np.concatenate([schedule.blend_losses, blend_losses[taken]]),
+            )
             if not schedule.n_until_choice:
                 schedule = schedule._with_new_choice()
-            losses = losses[n_rows:]
-            called = called[n_rows:]
         return schedule
 
-    def _adding(self, losses: Array, called: np.ndarray) -> "Schedule":
-        awake = ~np.isnan(losses)
-        was_forecast = awake.any(axis=1)
-        reference = self._reference(losses, awake)[:, None]
-        # A call that brings no forecast is wasted, and counts as twice the reference's loss.
-        excess = np.where(awake, losses - reference, np.abs(reference))
-        counted = called & (was_forecast[:, None] | (not self.is_warming_up))
-        by_row = np.stack(np.broadcast_arrays(excess, np.abs(reference), 1.0), axis=1)
-        by_row = np.where(counted[:, None], by_row, 0.0)
+    def _with_new_choice(self) -> "Schedule":
+        excess, blend = self._compare_with_blend()
         return self._replace(
-            sums=np.cumsum([self.sums, *by_row], axis=0)[-1],  # in order, whatever the chunks
-            n_calls=self.n_calls + called.sum(axis=0),
-            n_rows=self.n_rows + len(losses),
-            n_outcomes=self.n_outcomes + int((was_forecast | (not self.is_warming_up)).sum()),
+            losses=self.losses[:0],
+            blend_losses=self.blend_losses[:0],
+            excess=_FADE * self.excess + np.nansum(excess, axis=0),
+            counts=_FADE * self.counts + np.count_nonzero(~np.isnan(excess), axis=0),
+            blend_total=_FADE * self.blend_total + float(blend.sum()),
+            blend_count=_FADE * self.blend_count + len(blend),
+            last_choice=self.next_choice,
+            # Later choices fall on multiples of the period, so batches of that size are not cut.
+            next_choice=_PERIOD * math.ceil((self.next_choice + _PERIOD) / _PERIOD),
         )
 
-    def _reference(self, losses: Array, awake: np.ndarray) -> Array:
-        """The mean loss of those awake, led by the champions. If none is, the usual one."""
-        standing = np.where(awake, self.gap + self.doubt, np.inf)
-        has_forecast = awake.any(axis=1, keepdims=True)
-        behind = standing - np.where(has_forecast, standing.min(axis=1, keepdims=True), 0.0)
-        weights = np.exp(-_SHARPNESS * behind)
-        total = np.where(weights > 0, weights * losses, 0.0).sum(axis=1)
-        usual = self.sums[_REFERENCE].sum() / (self.sums[_COUNT].sum() + _TINY)
-        return np.where(has_forecast[:, 0], total / np.maximum(weights.sum(axis=1), 1.0), usual)
-
-    def _with_new_choice(self) -> "Schedule":
-        # Choices fall on multiples of the period, so that batches of that size are not cut.
-        next_choice = _PERIOD * math.ceil((self.next_choice + _PERIOD) / _PERIOD)
-        return self._replace(sums=_FADE * self.sums, next_choice=next_choice)._ranked()
-
-    def _ranked(self) -> "Schedule":
-        excess, reference, count = self.sums
-        usual = reference.sum() / (count.sum() + _TINY) or 1.0
-        return self._replace(gap=excess / (count + _TINY) / usual, doubt=(count + _TINY) ** -0.5)
+    def _compare_with_blend(self) -> tuple[Array, Array]:
+        """For the rows since the last choice: each expert's excess, and the blend's loss."""
+        losses = self.losses
+        n_awake = np.count_nonzero(np.isfinite(losses), axis=1)
+        median = np.sort(losses, axis=1)[np.arange(len(losses)), (n_awake - 1) // 2]
+        blend = np.minimum(self.blend_losses, _MOST_OVER_MEDIAN * np.abs(median))
+        blend[n_awake == 0] = self._usual_loss
+        size = np.abs(blend)
+        # A call that brings no forecast is wasted, and counts as twice the blend's loss.
+        excess = np.where(np.isinf(losses), size[:, None], losses - blend[:, None])
+        limit = _MOST_OVER_USUAL * max(self._usual_loss, np.quantile(size, 0.95, method="lower"))
+        if limit:
+            shrinkage = limit / np.maximum(size, limit)
+            return excess * shrinkage[:, None], size * shrinkage
+        return excess, size
 
     def regrouped(self, sources: np.ndarray) -> "Schedule":
         """`sources` has each expert's position so far, or -1 for a newcomer, who is tried next."""
         is_kept = sources >= 0
         return self._replace(
-            sums=self.sums[:, sources] * is_kept,
-            gap=self.gap[sources] * is_kept,
-            doubt=np.where(is_kept, self.doubt[sources], 0 if self.is_warming_up else _TINY**-0.5),
+            losses=np.where(is_kept, self.losses[:, sources], np.nan),
+            excess=self.excess[sources] * is_kept,
+            counts=self.counts[sources] * is_kept,
             n_calls=self.n_calls[sources] * is_kept,
         )

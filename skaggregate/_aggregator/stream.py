@@ -216,7 +216,8 @@ class Stream:
         if self.contest:
             self.contest = self.contest.after(losses, sample_weight)
         if self.schedule:
-            self.schedule = self.schedule.after(losses, called, sample_weight)
+            blend_losses = scorer.score(outcomes, _mean_of_awake(counted), "the mean forecast")
+            self.schedule = self.schedule.after(losses, blend_losses, called, sample_weight)
         return forecasts, predictions
 
     def _score_in_one_call(self, forecasts: Array, outcomes: Array) -> Array:
@@ -308,6 +309,12 @@ class Stream:
             schedule=saved["schedule"] and Schedule(**saved["schedule"]),
             stack=saved["stack"] and Stack.load(saved["stack"]),
         )
+
+
+def _mean_of_awake(forecasts: Array) -> Array:
+    awake = np.isfinite(forecasts).all(axis=1, keepdims=True)
+    n_awake = awake.sum(axis=2)
+    return np.where(awake, forecasts, 0.0).sum(axis=2) / np.where(n_awake, n_awake, np.nan)
 
 
 def check_stackable(names: list[str]) -> None:
