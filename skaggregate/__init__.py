@@ -43,7 +43,7 @@ _paths.publish(__name__)
 _paths.keep_old_paths()
 
 # Imported at first use, so that a process that only aggregates does not pay for them.
-_LAZY_MODULES = "oracles", "plot", "simulate", "theory"
+_LAZY_MODULES = "oracles", "plot", "serving", "simulate", "theory"
 # What `as_river` returns. Its pickles look for the classes here, and they import river.
 _RIVER_CLASSES = "RiverClassifier", "RiverRegressor"
 

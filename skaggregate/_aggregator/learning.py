@@ -55,7 +55,7 @@ def learn_rows(
         rounds = plain_row(stream, X)
         if rounds and (outcome := plain_outcome(y)) is not None:
             _learn_unissued(draft, rounds, outcome, None)
-            return _report(stream, draft, n_rounds=1)
+            return report(stream, draft, n_rounds=1)
 
     values = read_y(draft, y, X, "X")
     warn_if_dates_run_backwards(X, y)
@@ -65,7 +65,7 @@ def learn_rows(
     if draft.awaits_holdout:
         rows = _train_on_first_rows(draft, rows)
     called = _ask_and_learn(draft, rows, classes, y)
-    _report(stream, draft, _count_rounds(len(rows.y), rows.weights))
+    report(stream, draft, _count_rounds(len(rows.y), rows.weights))
     return train_experts(draft, rows, called)
 
 
@@ -166,7 +166,7 @@ def learn_forecasts(stream: Stream, table: Any, y: Any, sample_weight: Any) -> S
     for rows, forecasts in stored.read(names, draft.schema.classes):
         rounds = Rounds(forecasts, rows_of(features, rows))
         draft.learn(rounds, outcomes[rows], rows_of(weights, rows))
-    return _report(stream, draft, _count_rounds(len(values), weights))
+    return report(stream, draft, _count_rounds(len(values), weights))
 
 
 def _refuse_rows_without_features(stream: Stream) -> None:
@@ -206,7 +206,7 @@ def learn_issue(
         outcome = plain_outcome(y)
         if outcome is not None:
             draft.learn(issue.rounds, outcome)
-            return _report(stream, draft, n_rounds=1)
+            return report(stream, draft, n_rounds=1)
 
     served = issue.served
     has_index = any(index_of(given) is not None for given in (y, sample_weight))
@@ -217,7 +217,7 @@ def learn_issue(
         return stream
     refuse_before_holdout(stream)
     called = teach(draft, issue, values, weights, classes)
-    _report(stream, draft, _count_rounds(len(values), weights, served))
+    report(stream, draft, _count_rounds(len(values), weights, served))
     if issue.X is None:
         return draft
     return train_experts(draft, TrainingRows(issue.X, values, weights), called)
@@ -244,7 +244,7 @@ def _count_rounds(n_rows: int, weights: Array | None, served: Array | None = Non
     return int(np.count_nonzero(counted))
 
 
-def _report(before: Stream, draft: Stream, n_rounds: int) -> Stream:
+def report(before: Stream, draft: Stream, n_rounds: int) -> Stream:
     game = draft.game
     if draft.stack:
         draft.stack.warn_of_changes_since(before.stack)

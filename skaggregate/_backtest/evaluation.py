@@ -116,7 +116,7 @@ def backtest(
     if isinstance(estimator, Combiner):
         unused = {"delay": delay, "block_size": block_size, "classes": classes}
         return backtest_combiner(estimator, X, y, sample_weight, progress, **unused)
-    pipeline, aggregator = _split(estimator)
+    pipeline, aggregator = split_pipeline(estimator)
     twin = clone(aggregator)
     if twin.expert_training == HOLDOUT:
         raise ValueError(
@@ -199,7 +199,7 @@ class prequential_scorer:
         y: Values,
         sample_weight: Values | None = None,
     ) -> float:
-        pipeline, aggregator = _split(estimator)
+        pipeline, aggregator = split_pipeline(estimator)
         twin = copy.copy(aggregator)  # it shares only the models that it never trains
         if pipeline:
             pipeline = pipeline._with_own_transformers()
@@ -208,7 +208,7 @@ class prequential_scorer:
         return -replay.mean_loss()
 
 
-def _split(estimator: Any) -> tuple[OnlinePipeline | None, OnlineExpertAggregator]:
+def split_pipeline(estimator: Any) -> tuple[OnlinePipeline | None, OnlineExpertAggregator]:
     last = estimator[-1] if isinstance(estimator, Pipeline) else estimator
     if not isinstance(last, OnlineExpertAggregator):
         raise TypeError(

@@ -1,0 +1,183 @@
+"""One process's copy of a service's stream, kept in step with the log."""
+
+import itertools
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from operator import attrgetter, is_
+from typing import Any, NamedTuple
+
+import numpy as np
+import sqlalchemy as sa
+
+from .._aggregator import learning
+from .._aggregator.record import Issue
+from .._aggregator.settings import Settings
+from .._aggregator.stream import Stream
+from .._engine.jit import Array
+from .._input.table import rows_of
+from .._saving.text import from_json, to_json
+from ._arguments import describe, refuse_other_settings
+from ._database import Database
+from ._log import Log, Rows, digest
+from ._served import Layout, Served, read_labels
+
+# A checkpoint is written after so many lessons or labels, which bounds the time to open.
+_LESSONS_TO_CHECKPOINT = 200
+_LABELS_TO_CHECKPOINT = 5000
+
+
+class _State(NamedTuple):
+    """It never changes, so threads share it with no lock."""
+
+    lesson: int
+    stream: Stream | None  # None until a request has shown the columns of stored forecasts
+    n_labels: int = 0  # since the checkpoint
+
+
+@dataclass
+class Lesson:
+    """A change in the making. No other writer runs until it ends."""
+
+    log: Log
+    number: int
+    stream: Stream | None  # up to the lesson before
+    n_labels: int  # since the checkpoint
+    checkpoint: int
+
+
+class Replica:
+    def __init__(
+        self,
+        url: str | os.PathLike[str] | sa.URL,
+        name: str,
+        settings: Settings,
+        start: Stream | None,
+    ) -> None:
+        self.name = name
+        self.settings = settings
+        self.own_pool = start and start.pool
+        self.database = Database(url)
+        described = describe(settings)
+        state = to_json(start and start.dump())
+        with self.database.connect() as connection:
+            self.key, stored = Log.open(connection, name, json.dumps(described), state)
+        refuse_other_settings(json.loads(stored), described)
+        self._state = _State(-1, None)
+        self._layouts: dict[int, Layout] = {}
+        self._last_layout: tuple[Layout, int] | None = None
+
+    @contextmanager
+    def connect(self) -> Iterator[Log]:
+        with self.database.connect() as connection:
+            yield Log(connection, self.key)
+
+    def caught_up(self) -> Stream | None:
+        """The stream after every lesson so far."""
+        with self.connect() as log:
+            while True:
+                state = self._state  # before the head is read, so that it cannot be newer
+                lesson, checkpoint = self._present(log.head())
+                if state.lesson == lesson:
+                    return state.stream
+                state = self._replayed(log, state, lesson, checkpoint)
+                # A new checkpoint lets requests expire, so some that were needed may be gone.
+                if self._present(log.head()).checkpoint == checkpoint:
+                    self._state = state
+                    return state.stream
+
+    @contextmanager
+    def lesson(self, labelled_at: int | None = None) -> Iterator[Lesson]:
+        """Without a `commit`, it leaves no trace."""
+        with self.connect() as log:
+            state = self._state
+            number, checkpoint = self._present(log.begin_lesson(labelled_at))
+            if state.lesson != number - 1:
+                state = self._state = self._replayed(log, state, number - 1, checkpoint)
+            yield Lesson(log, number, state.stream, state.n_labels, checkpoint)
+
+    def commit(self, lesson: Lesson, stream: Stream | None, n_labels: int | None = None) -> None:
+        """Give `n_labels` if replaying that many stored labels leads to the same stream."""
+        state = _State(lesson.number, stream, lesson.n_labels + (n_labels or 0))
+        if (
+            n_labels is None
+            or state.n_labels >= _LABELS_TO_CHECKPOINT
+            or lesson.number - lesson.checkpoint >= _LESSONS_TO_CHECKPOINT
+        ):
+            lesson.log.write_checkpoint(lesson.number, to_json(stream and stream.dump()))
+            state = _State(lesson.number, stream)
+        lesson.log.connection.commit()
+        self._state = state
+
+    def _present(self, head: sa.Row[Any] | None) -> sa.Row[Any]:
+        if head is None:
+            raise self.database.failure(f"it no longer holds the service {self.name!r}")
+        return head
+
+    def _replayed(self, log: Log, state: _State, lesson: int, checkpoint: int) -> _State:
+        if not checkpoint <= state.lesson <= lesson:  # ahead only if a backup has been restored
+            if state.lesson > lesson:
+                self._layouts = {}
+                self._last_layout = None
+            saved = log.read_checkpoint()
+            state = _State(saved.lesson, self._load(from_json(saved.state)))
+        if state.lesson >= lesson or state.stream is None:
+            return state._replace(lesson=max(lesson, state.lesson))
+        draft = state.stream.draft()
+        rows = log.read_lessons(after=state.lesson, last=lesson)
+        for _, group in itertools.groupby(rows, attrgetter("lesson")):
+            taught = list(group)
+            self.teach(log, draft, taught, *read_labels(taught), classes=None)
+        return _State(lesson, draft, state.n_labels + len(rows))
+
+    def teach(
+        self,
+        log: Log,
+        draft: Stream,
+        rows: Rows,
+        y: np.ndarray,
+        weights: Array | None,
+        classes: Any,
+    ) -> None:
+        start = 0
+        for layout, group in itertools.groupby(rows, attrgetter("layout")):
+            numbers = [row.numbers for row in group]
+            served = Served.from_bytes(self.layout(log, layout), numbers)
+            run = slice(start, start + len(numbers))
+            issue = Issue(served.form, served.rounds)
+            learning.teach(draft, issue, y[run], rows_of(weights, run), classes)
+            start = run.stop
+
+    def _load(self, saved: dict[str, Any] | None) -> Stream | None:
+        """A checkpoint, with this process's models."""
+        if saved is None:
+            return None
+        settings = self.settings
+        terms = settings.terms.combining(settings.terms.combine, saved["seed"])
+        stream = Stream.load(saved, replace(settings, terms=terms), pool=None)
+        if own := self.own_pool:
+            stream.pool = replace(
+                own, models={name: own.models.get(name) for name in stream.given_names}
+            )
+        return stream
+
+    def key_of(self, log: Log, layout: Layout) -> int:
+        """It stores the layout if that is new."""
+        if self._last_layout:
+            last, key = self._last_layout
+            if all(map(is_, layout.form, last.form)) and layout.shapes == last.shapes:
+                return key
+        text = layout.dump()
+        key = digest(text)
+        if key not in self._layouts:
+            log.write_layout(text)
+            self._layouts[key] = Layout.load(text)
+        self._last_layout = layout, key
+        return key
+
+    def layout(self, log: Log, key: int) -> Layout:
+        if key not in self._layouts:
+            self._layouts[key] = Layout.load(log.read_layout(key))
+        return self._layouts[key]
