@@ -210,7 +210,9 @@ def learn_issue(
 
     served = issue.served
     has_index = any(index_of(given) is not None for given in (y, sample_weight))
-    rows = issue.frame() if has_index and len(served) > 1 and issue.index is not None else served
+    rows = (
+        issue.frame() if has_index and len(served) > 1 and issue.row_labels is not None else served
+    )
     values = read_y(draft, y, rows, "record.forecasts")
     weights = read_weights(sample_weight, len(values), rows)
     if not len(values):

@@ -240,9 +240,9 @@ def _wanted(game: Game, awake: np.ndarray) -> np.ndarray:
     for rows in blocks(n_rows, n_experts):
         # The choice is the round loop's own, on forecasts that are the experts' positions.
         positions = np.where(awake[rows] | is_drawn, np.arange(float(n_experts)), np.nan)
-        chosen = game.predict(positions[:, None], rows.start)[:, 0]
-        has_choice = np.flatnonzero(~np.isnan(chosen))
-        chosen = chosen[has_choice].astype(np.intp)
+        followed = game.predict(positions[:, None], rows.start)[:, 0]
+        has_choice = np.flatnonzero(~np.isnan(followed))
+        chosen = followed[has_choice].astype(np.intp)
         if not awake[rows][has_choice, chosen].all():  # a second draw is among all those awake
             return np.ones(n_experts, dtype=bool)
         wanted[chosen] = True

@@ -60,7 +60,7 @@ class Form(NamedTuple):
 class Issue(NamedTuple):
     form: Form
     rounds: Rounds
-    index: pd.Index | None = None  # of X
+    row_labels: pd.Index | None = None  # the index of X
     X: Any = None  # only if something is still to be trained on it
 
     @property
@@ -86,7 +86,7 @@ class Issue(NamedTuple):
                 f"This record holds X for the online experts, and a {type(self.X).__name__} cannot "
                 "be cut into rows. Issue an array, a DataFrame or a list."
             )
-        index = None if self.index is None else self.index[rows]
+        index = None if self.row_labels is None else self.row_labels[rows]
         X = None if self.X is None else take_rows(self.X, rows)
         return Issue(self.form, self.rounds.take(rows), index, X)
 
@@ -114,7 +114,7 @@ class Issue(NamedTuple):
             outputs = pd.Index(output_labels or range(width), tupleize_cols=False)
             columns = pd.MultiIndex.from_product([columns, outputs.rename("output")])
         values = self.rounds.forecasts.transpose(0, 2, 1).reshape(n_rows, n_experts * width)
-        return pd.DataFrame(values, self.index, columns, copy=True)
+        return pd.DataFrame(values, self.row_labels, columns, copy=True)
 
 
 def _to_format_3(saved: SavedForm) -> SavedForm:

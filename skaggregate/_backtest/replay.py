@@ -50,6 +50,9 @@ class Replayer:
     answers, until a budget's next choice, or for one block if they or their features learn.
     """
 
+    rounds: Rounds  # of all the rows
+    custom_losses: Array | None = None
+
     def __init__(
         self,
         aggregator: OnlineExpertAggregator,
@@ -232,7 +235,6 @@ class Replayer:
         self.predictions = np.empty((self.n_rows, stream.schema.width))
         self.weights = np.empty((self.n_rows, n_experts))
         self.gave_infinity = np.zeros(self.n_given, dtype=bool)
-        self.custom_losses: Array | None = None
         if self.pipeline:  # the stack's features come a block at a time
             features = read_features(stream, X, source.n_rows)
             if features is not None:

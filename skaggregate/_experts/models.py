@@ -13,7 +13,6 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._input.outcomes import CLASSIFICATION, REGRESSION
 from .._input.table import check_unique
-from .river_state import last_step
 
 FORECASTER_ADVICE = (
     "A forecaster predicts by horizon and not by row, so it cannot be an expert itself. Make its "
@@ -22,6 +21,13 @@ FORECASTER_ADVICE = (
 # What sktime, darts, Nixtla, skforecast, pmdarima, statsmodels and GluonTS first ask for.
 _HORIZON_PARAMETERS = {"fh", "n", "h", "horizon", "steps", "n_periods", "start", "dataset"}
 _FORECASTER_ATTRIBUTES = "forecast", "make_future_dataframe", "prediction_length"
+
+
+def last_step(model: Any) -> Any:
+    """Of a river pipeline, which has every method, so that only its last step tells what it is."""
+    while isinstance(getattr(model, "steps", None), dict) and model.steps:
+        model = list(model.steps.values())[-1]
+    return model
 
 
 def _is_pair(item: Any) -> bool:

@@ -62,6 +62,7 @@ class OnlinePipeline(Saved, Pipeline):
     'fast'
     """
 
+    steps: list[tuple[str, Any]]
     _own_steps: tuple[str, ...] = ()  # the transformers that this pipeline has trained
 
     @classmethod
@@ -218,8 +219,8 @@ class OnlinePipeline(Saved, Pipeline):
             yield
         except BaseException:
             for step, attributes in before:
-                vars(step).clear()
-                vars(step).update(attributes)
+                step.__dict__.clear()
+                step.__dict__.update(attributes)
             raise
 
     def _learners(self) -> list[Any]:

@@ -106,6 +106,6 @@ def refuse_other_settings(stored: dict[str, Any], given: dict[str, Any]) -> None
     ]
     if differences:
         raise ValueError(
-            f"The settings differ from those that this service began with: {'; '.join(differences)}. "
+            f"The service began with other settings: {'; '.join(differences)}. "
             "Use the old ones, or start a new service under another name."
         )

@@ -3,6 +3,7 @@
 import os
 import sqlite3
 import time
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -30,6 +31,19 @@ _TO_NOTICE_A_LOST_SERVER = {
 }
 
 
+_ENGINES: weakref.WeakSet[sa.Engine] = weakref.WeakSet()
+
+
+def _close_idle_connections() -> None:
+    """A forked worker must not inherit one. With SQLite, even an unused one breaks its locks."""
+    for engine in list(_ENGINES):
+        engine.dispose()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_close_idle_connections)
+
+
 class DatabaseError(OSError):
     """The database is locked, full or out of reach. It is safe to make the same call again.
 
@@ -52,12 +66,13 @@ class Database:
         # The query is left out, as it may hold a password too.
         self.label = url.set(query={}).render_as_string(hide_password=True)
         self.is_sqlite = url.get_backend_name() == "sqlite"
+        is_in_memory = self.is_sqlite and url.database in (None, "", ":memory:")
         self.path = None
         options: dict[str, Any] = {"pool_size": 5, "max_overflow": -1}
         if not self.is_sqlite:
             url = url.update_query_dict(_TO_NOTICE_A_LOST_SERVER | dict(url.query))
             options |= {"isolation_level": "READ COMMITTED", "pool_pre_ping": True}
-        elif url.database in (None, "", ":memory:"):  # it lives in one connection, taken in turns
+        elif is_in_memory:  # it lives in one connection, taken in turns
             options = {"pool_size": 1, "max_overflow": 0, "poolclass": sa.QueuePool}
             options["connect_args"] = {"check_same_thread": False}
         else:
@@ -68,15 +83,14 @@ class Database:
         sa.event.listen(
             self.engine, "connect", _set_up_sqlite if self.is_sqlite else _set_up_server
         )
-        self._process = os.getpid()
+        weakref.finalize(self, self.engine.dispose)
+        if not is_in_memory:
+            _ENGINES.add(self.engine)
         self._file: tuple[int, int] | None = None
 
     @contextmanager
     def connect(self) -> Iterator[sa.Connection]:
         """Whatever is not committed within it is rolled back."""
-        if self._process != os.getpid():  # a forked worker must not use its parent's connections
-            self.engine.dispose(close=False)
-            self._process = os.getpid()
         try:
             if self._file:
                 self._check_file()

@@ -104,7 +104,8 @@ _LESSONS = (
     .order_by(_request.lesson, _request.turn)
 )
 
-Rows = Sequence[sa.Row[Any]]
+Row = Any  # a result's row, read by the names of its columns
+Rows = Sequence[Row]
 
 
 class Log:
@@ -152,15 +153,15 @@ class Log:
     def _run(self, statement: sa.Executable, **values: Any) -> sa.CursorResult[Any]:
         return self.connection.execute(statement, {"key": self.key, **values})
 
-    def head(self) -> sa.Row[Any] | None:
+    def head(self) -> Row | None:
         """The numbers of the newest `lesson` and `checkpoint`. None if the service is gone."""
         return self._run(_HEAD).first()
 
-    def begin_lesson(self, labelled_at: int | None) -> sa.Row[Any] | None:
+    def begin_lesson(self, labelled_at: int | None) -> Row | None:
         """As `head`, with the new lesson's number. Other writers wait until it ends."""
         return self._run(_BEGIN_LESSON, now=labelled_at).first()
 
-    def read_checkpoint(self) -> sa.Row[Any]:
+    def read_checkpoint(self) -> Row:
         is_ours = _checkpoints.c.service == self.key
         return self._run(
             sa.select(_checkpoints.c.lesson, _checkpoints.c.state).where(is_ours)
@@ -202,7 +203,7 @@ class Log:
             return False
         return True
 
-    def find(self, ids: list[str]) -> dict[str, sa.Row[Any]]:
+    def find(self, ids: list[str]) -> dict[str, Row]:
         if len(ids) == 1:
             return {row.id: row for row in self._run(_FIND_ONE, named=ids[0])}
         found = {}
@@ -238,10 +239,10 @@ class Log:
     def count(self, since: int = 0) -> tuple[int, int]:
         """The requests that are labelled, and those that wait."""
         counts = sa.select(sa.func.count(), sa.func.count(_request.labelled_at))
-        n_all, n_labelled = self._run(counts.where(_is_ours, _request.issued_at >= since)).one()
-        return n_labelled, n_all - n_labelled
+        row = self._run(counts.where(_is_ours, _request.issued_at >= since)).one()
+        return row[1], row[0] - row[1]
 
-    def read_service(self) -> sa.Row[Any]:
+    def read_service(self) -> Row:
         return self._run(sa.select(_services).where(_of_service)).one()
 
     def end_of_expired(self, cutoff: int) -> tuple[int | None, bool]:
@@ -253,11 +254,11 @@ class Log:
             .limit(_ROWS_IN_A_DELETION)
             .subquery()
         )
-        end, count = self._run(sa.select(sa.func.max(oldest.c.issued_at), sa.func.count())).one()
-        return end, count == _ROWS_IN_A_DELETION
+        row = self._run(sa.select(sa.func.max(oldest.c.issued_at), sa.func.count())).one()
+        return row[0], row[1] == _ROWS_IN_A_DELETION
 
     def delete_until(self, end: int) -> None:
-        """Only in a lesson that writes a checkpoint, since their labels can no longer be replayed."""
+        """Only in a lesson that writes a checkpoint, as their labels can no longer be replayed."""
         n_deleted = self._run(
             sa.delete(_requests).where(_is_ours, _request.issued_at <= end)
         ).rowcount

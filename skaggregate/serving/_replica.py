@@ -21,7 +21,7 @@ from .._input.table import rows_of
 from .._saving.text import from_json, to_json
 from ._arguments import describe, refuse_other_settings
 from ._database import Database
-from ._log import Log, Rows, digest
+from ._log import Log, Row, Rows, digest
 from ._served import Layout, Served, read_labels
 
 # A checkpoint is written after so many lessons or labels, which bounds the time to open.
@@ -58,7 +58,7 @@ class Replica:
     ) -> None:
         self.name = name
         self.settings = settings
-        self.own_pool = start and start.pool
+        self.own_pool = start.pool if start else None
         self.database = Database(url)
         described = describe(settings)
         state = to_json(start and start.dump())
@@ -111,7 +111,7 @@ class Replica:
         lesson.log.connection.commit()
         self._state = state
 
-    def _present(self, head: sa.Row[Any] | None) -> sa.Row[Any]:
+    def _present(self, head: Row | None) -> Row:
         if head is None:
             raise self.database.failure(f"it no longer holds the service {self.name!r}")
         return head

@@ -81,7 +81,7 @@ class Served(NamedTuple):
 
 
 def gather(rows: Rows, layout_of: Callable[[int], Layout], schema: Schema) -> Served:
-    """Rows of any layouts as one table, with every expert, shadow and class that one of them has."""
+    """Rows of any layouts as one table, with every expert, shadow and class that they have."""
     places = defaultdict(list)
     for place, row in enumerate(rows):
         places[row.layout].append(place)

@@ -27,6 +27,7 @@ from .._backtest.evaluation import split_pipeline
 from .._backtest.result import BacktestResult
 from .._engine.jit import Array
 from .._experts.models import check_model
+from .._experts.pipeline import OnlinePipeline
 from .._experts.pool import ONLINE, Pool
 from .._input.outcomes import check_lengths
 from .._input.parameters import check_count, shortlist
@@ -111,7 +112,7 @@ class Service:
         if last.experts is not None or last._stream is not None:
             start = last._current(None)
         settings = start.settings if start else Settings.resolve(read_parameters(last))
-        trains_steps = self._pipeline is aggregator and aggregator._trains_transformers
+        trains_steps = isinstance(aggregator, OnlinePipeline) and aggregator._trains_transformers
         if settings.training == ONLINE or trains_steps:
             raise ValueError(
                 "A service cannot train online experts or a pipeline's steps, since its workers "
