@@ -68,18 +68,6 @@ class Issue(NamedTuple):
         assert self.rounds.served is not None
         return self.rounds.served
 
-    @property
-    def columns(self) -> Columns | None:  # forwarder
-        return self.form.columns
-
-    @property
-    def basis(self) -> str:  # forwarder
-        return self.form.basis
-
-    @property
-    def given_names(self) -> list[str]:  # forwarder
-        return self.form.given_names
-
     def take(self, rows: np.ndarray) -> "Issue":
         if self.X is not None and count_rows(self.X) is None:
             raise TypeError(

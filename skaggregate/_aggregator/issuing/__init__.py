@@ -1,1 +1,0 @@
-"""Predictions that are served now and learned from later."""

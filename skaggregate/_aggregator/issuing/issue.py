@@ -1,1 +1,0 @@
-from ..record import COUNTED, Issue  # forwarder # noqa: F401

@@ -1,1 +1,0 @@
-from ..record import IssuedRecord  # forwarder # noqa: F401
