@@ -45,4 +45,4 @@ result.report(page)
 print("Wrote", page)
 
 if arguments.picture:
-    chromium(page, "--window-size=1060,1580", f"--screenshot={arguments.picture.resolve()}")
+    chromium(page, "--window-size=1060,1475", f"--screenshot={arguments.picture.resolve()}")

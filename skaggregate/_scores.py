@@ -39,15 +39,16 @@ class Scores:
         A row counts for no one if its served loss is NaN or its weight is 0. With `groups`, which
         numbers each row's group from 0, the totals are (groups × forecasters).
         """
-        is_scored = ~np.isnan(served)
-        if sample_weight is not None:
-            is_scored &= sample_weight > 0
+        weights = np.ones(len(served)) if sample_weight is None else sample_weight
+        is_scored = ~np.isnan(served) & (weights > 0)
         awake = ~np.isnan(losses) & is_scored[:, None]
+        weighted = np.zeros(losses.shape)
+        np.multiply(losses, weights[:, None], out=weighted, where=awake)
         return cls(
             rounds=sum_rows(awake, None, groups),
-            mass=sum_rows(awake, sample_weight, groups),
-            loss=sum_rows(np.where(awake, losses, 0.0), sample_weight, groups),
-            served=sum_rows(np.where(awake, served[:, None], 0.0), sample_weight, groups),
+            mass=sum_rows(awake, weights, groups),
+            loss=sum_rows(weighted, None, groups),
+            served=sum_rows(awake, np.where(is_scored, weights * served, 0.0), groups),
         )
 
     @property

@@ -214,22 +214,25 @@ class Comparison:
             raise ValueError(f"reference must be one of {shortlist(names)}, got {reference!r}.")
         return self.losses.columns.drop([reference]), confidence
 
-    def _pairs(self, reference: ColumnName, runs: np.ndarray) -> Iterator[list[np.ndarray]]:
-        """For each other column, three sums for each run: of the weights, its loss and the
-        reference's, on the rows that both have. A run may share its luck, so it counts once."""
+    def _sums(self, reference: ColumnName, runs: np.ndarray) -> Iterator[list[np.ndarray]]:
+        """For each other column, on the rows that it shares with the reference: each run's sum of
+        the weights, of its loss, and of the reference's. A run shares its luck, so it counts once.
+        """
         weights = np.ones(len(runs)) if self.weights is None else self.weights
         columns = list(self.losses.to_numpy(dtype=float).T)
-        base = columns.pop(self.losses.columns.tolist().index(reference))
+        base = weights * columns.pop(self.losses.columns.tolist().index(reference))
+        n_runs = runs.max() + 1
         for column in columns:
-            shared = ~np.isnan(column) & ~np.isnan(base) & (weights > 0)
-            terms = weights, weights * column, weights * base
-            yield [np.bincount(runs[shared], term[shared], runs.max() + 1) for term in terms]
+            own = weights * column
+            # The other rows go to one more run, which is dropped.
+            places = np.where(np.isnan(own) | np.isnan(base), n_runs, runs)
+            yield [np.bincount(places, terms, n_runs + 1)[:-1] for terms in (weights, own, base)]
 
     def _single_look(self, reference: ColumnName, confidence: float) -> tuple[Array, list[str]]:
         delay = self.delay + self._steps_within_one_date()
         rows = []
         reasons = []
-        for mass, theirs, base in self._pairs(reference, self.steps):
+        for mass, theirs, base in self._sums(reference, self.steps):
             totals = (theirs - base)[mass > 0]
             mean, margin, reason = _diebold_mariano(totals, mass[mass > 0], delay, confidence)
             rows.append(self._with_limits(mean, margin, margin))
@@ -260,7 +263,7 @@ class Comparison:
         risk = (1 - confidence) / (2 * n_turns)
         found = []
         with np.errstate(all="ignore"):  # with no rows yet, the mean is NaN
-            for mass, *pair in self._pairs(reference, runs):
+            for mass, *pair in self._sums(reference, runs):
                 by_turn = np.where(on_turn & (mass > 0)[:, None], np.array(pair)[..., None], np.nan)
                 tally = Tally(*(part[looks] for part in Tally.of_each_row(*by_turn).running()))
                 sums = np.array([tally.total, *tally.margins(limit, risk)]).sum(axis=2)

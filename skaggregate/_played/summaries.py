@@ -22,9 +22,14 @@ def by_expert(played: Played, oracles: dict[str, OracleResult]) -> pd.DataFrame:
     labels = pd.Index([*played.own_losses, *played.names, *oracles])
     of_oracles = [oracle.losses for oracle in oracles.values()]
     losses = np.column_stack([*played.own_losses.values(), played.losses, *of_oracles])
-    table = Scores.of_rows(losses, played.served, played.sample_weight).frame(labels)
-    relative_loss = table.pop("relative_loss")
-    table.insert(1, "mean_loss_awake", table["mean_loss"].copy())
+    scores = Scores.of_rows(losses, played.served, played.sample_weight)
+    columns = {
+        "mean_loss": scores.mean_loss,
+        "mean_loss_awake": scores.mean_loss,
+        "regret": scores.regret,
+        "rounds_awake": scores.rounds_awake,
+    }
+    table = pd.DataFrame(columns, labels)
     if played.charges is not played.losses:
         table.loc[played.names, "mean_loss"] = mean_rows(played.charges, played.sample_weight)
     if played.contenders is not None:
@@ -33,7 +38,7 @@ def by_expert(played: Played, oracles: dict[str, OracleResult]) -> pd.DataFrame:
         table["ratio"] = _typical_ratios(losses, played.sample_weight, panel.series)
         if len(panel.levels):
             table = table.join(_quantile_scores(played, panel))
-    table["relative_loss"] = relative_loss
+    table["relative_loss"] = scores.relative_loss
     if played.called is not None:
         table["called"] = pd.Series(played.called, played.names)
     return table
