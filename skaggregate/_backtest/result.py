@@ -15,11 +15,9 @@ from .._confidence.compare import warn_if_infinite
 from .._engine.jit import Array
 from .._game.game import Game
 from .._game.scoring import Scorer
-from .._input.labels import likeliest_labels
+from .._input.outcomes import REGRESSION, likeliest_labels, unless_all_ones
 from .._input.parameters import check_choice, check_count
 from .._input.table import rows_of, take_rows
-from .._input.tasks import REGRESSION
-from .._input.weights import unless_all_ones
 from .._played import Guarantee, Live, Panel, Played, Replay, summaries
 from .._report import write_report
 from .._saving import Saved, SavedForm, with_defaults

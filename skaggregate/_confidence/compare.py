@@ -13,9 +13,9 @@ from scipy.linalg import norm
 from scipy.special import stdtrit
 
 from .._engine.jit import Array
+from .._input.outcomes import only_skip_rows
 from .._input.parameters import check_count, check_number, shortlist
 from .._input.table import as_floats, as_table, column_labels
-from .._input.weights import only_skip_rows
 from .._types import ColumnName, Values
 from ..exceptions import _warn
 from .contest import FEWEST_ROWS, Tally

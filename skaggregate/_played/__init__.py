@@ -18,7 +18,7 @@ from .._confidence.contest import declared_top_weight
 from .._engine.jit import Array
 from .._game.game import Game
 from .._game.standings import Standings
-from .._input.weights import only_skip_rows
+from .._input.outcomes import only_skip_rows
 from .._scores import mean_rows
 from ..exceptions import _warn
 from ..oracles._hindsight import Hindsight, mean_over_experts

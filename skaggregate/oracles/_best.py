@@ -1,7 +1,8 @@
 """The oracles: the best that could have been done on a finished stream."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,17 +13,18 @@ from .._aggregator.estimator import OnlineExpertAggregator
 from .._engine import loss_kernels as kinds
 from .._engine.jit import Array, compile_entry
 from .._game.notices import warn_of_infinite_forecasts
-from .._input.index import warn_if_y_is_reordered
-from .._input.outcomes import check_lengths, read_outcomes
+from .._input.order import warn_if_y_is_reordered
+from .._input.outcomes import CLASSIFICATION, check_lengths, read_outcomes
 from .._input.parameters import check_count
-from .._input.tasks import CLASSIFICATION
 from .._saving import Saved, with_defaults
 from .._scores import mean_rows
 from .._types import Values
+from ..losses import Loss
 from . import _blends
 from ._hindsight import Hindsight, mean_over_experts, put_to_sleep
 
-LossLike = Any
+LossLike: TypeAlias = str | Loss | Callable[[np.ndarray, np.ndarray], ArrayLike]
+
 _EXPERT = 0  # the two fields of a leg: a run of rows on which one expert is followed
 _FIRST_ROW = 1
 
