@@ -209,6 +209,8 @@ class Comparison:
     def _check(self, reference: ColumnName, confidence: float) -> tuple[pd.Index, float]:
         """Return the names of the other columns, and the confidence as a float."""
         confidence = check_number("confidence", confidence, above=0, below=1)
+        if not len(self.losses):
+            raise ValueError("There is nothing to compare: the result has no rows.")
         names = self.losses.columns.tolist()
         if not isinstance(reference, ColumnName) or reference not in names:
             raise ValueError(f"reference must be one of {shortlist(names)}, got {reference!r}.")

@@ -114,6 +114,21 @@ def test_with_no_label_at_all_nothing_is_scored(forecasts):
         result.report()
 
 
+def test_a_log_with_no_rows_says_so(forecasts):
+    aggregator = OnlineExpertAggregator().fit(*forecasts)
+    result = BacktestResult._from_arrays(
+        aggregator,
+        aggregator._started().game,
+        names=["x0"],
+        forecasts=np.empty((0, 1, 1)),
+        schedule=Live(CALLS[:0], 0, pd.NaT, pd.NaT, n_awaited=3),
+        **dict.fromkeys(["issued", "weights", "outcomes"], np.empty((0, 1))),
+    )
+    assert result.summary()["rounds_awake"].tolist() == [0, 0, 0]
+    with pytest.raises(ValueError, match="has no rows"):
+        result.compare("x0")
+
+
 def test_comparisons_count_calls_and_allow_for_the_real_delay(forecasts):
     result = rebuilt(*forecasts)
     by_call = result.losses.groupby(CALLS).mean()
