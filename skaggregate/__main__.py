@@ -7,7 +7,7 @@ import sys
 import time
 from logging.handlers import BufferingHandler
 
-from ._engine.entry import ALWAYS, MODE_VARIABLE, read_mode
+from ._engine.jit import ALWAYS, MODE_VARIABLE, read_mode
 from ._warming import JOBS
 
 

@@ -1,13 +1,14 @@
-"""Losses. Each states its task, its bound, and its gradient if it has one.
+"""Losses measure how far a prediction was from the outcome.
 
-A loss is called as ``loss(y_true, y_pred)`` and returns one value per row. In regression both
-arguments have the shape of y, and several outputs are averaged. In classification ``y_pred`` has a
-column of probabilities per class, and ``y_true`` holds each row's column: its label's position in
-``classes_``.
+A loss is called as ``loss(y_true, y_pred)``, and returns one value for each row. In regression both
+arguments have the shape of y, and the losses of several outputs are averaged. In classification
+``y_pred`` has a column of probabilities for each class, and ``y_true`` holds the position of each
+row's label in ``classes_``.
 """
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -35,12 +36,12 @@ class Loss(BaseEstimator):
     Attributes
     ----------
     task : {"regression", "classification"} or None
-        None leaves it to the experts.
+        With None, the experts decide the task.
     bound : float or None
         The largest value that the loss can take, for ``loss_bound="auto"``.
     gradient : method or None
-        ``gradient(y_true, y_pred)`` in the shape of ``y_pred``. Define it, for a convex loss, to
-        allow ``linearize=True``.
+        ``gradient(y_true, y_pred)`` returns the derivatives, in the shape of ``y_pred``. Define it
+        for a convex loss, to allow ``linearize=True``.
 
     Examples
     --------
@@ -62,15 +63,40 @@ class Loss(BaseEstimator):
 
     @property
     def bound(self) -> float | None:
+        """The largest value that the loss can take, or None if it has no limit."""
         return None
 
     def __call__(self, y_true: ArrayLike, y_pred: ArrayLike) -> Array:
-        """Return one loss per row."""
+        """Return the loss of each row.
+
+        Parameters
+        ----------
+        y_true : array-like of shape (n_rows,) or (n_rows, n_outputs)
+            The outcomes. In classification, each is the position of the row's label.
+        y_pred : array-like
+            The predictions, in the shape of `y_true`. In classification, they are probabilities
+            of shape (n_rows, n_classes).
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+
+        Examples
+        --------
+        >>> from skaggregate.losses import SquaredError
+        >>> SquaredError()([[0.0, 0.0]], [[1.0, 3.0]])
+        array([5.])
+        """
         raise NotImplementedError(f"{type(self).__name__} must define __call__(y_true, y_pred).")
 
     def _parameter(self) -> float:
         """The loss's one constant, checked."""
         return 0.0
+
+
+# A name such as "squared_error", a loss object, or a function of y_true and y_pred.
+LossLike: TypeAlias = str | Loss | Callable[[np.ndarray, Array], ArrayLike]
+LossBound: TypeAlias = float | Literal["auto", "adaptive"]
 
 
 class _RegressionLoss(Loss):
@@ -89,7 +115,24 @@ class _RegressionLoss(Loss):
         return values
 
     def gradient(self, y_true: ArrayLike, y_pred: ArrayLike) -> Array:
-        """Return the derivative of each row's loss in `y_pred`."""
+        """Return the derivative of each row's loss with respect to the prediction.
+
+        Parameters
+        ----------
+        y_true, y_pred : array-like
+            As when the loss is called.
+
+        Returns
+        -------
+        ndarray
+            It has the shape of `y_pred`.
+
+        Examples
+        --------
+        >>> from skaggregate.losses import SquaredError
+        >>> SquaredError().gradient([1.0, 2.0], [1.0, 5.0])
+        array([0., 6.])
+        """
         slopes = self._slope(*_errors(y_true, y_pred))
         if slopes.ndim == 2:
             return slopes / slopes.shape[1]
@@ -119,7 +162,9 @@ def _one_hot(y_true: ArrayLike, y_pred: ArrayLike) -> tuple[Array, Array]:
 
 
 class SquaredError(_RegressionLoss):
-    """``(y_pred - y_true) ** 2``: ``loss="squared_error"``, the default for regression.
+    """The squared error, ``(y_pred - y_true) ** 2``.
+
+    Its name is ``"squared_error"``, and it is the default for regression.
 
     Examples
     --------
@@ -136,7 +181,7 @@ class SquaredError(_RegressionLoss):
 
 
 class AbsoluteError(_RegressionLoss):
-    """``abs(y_pred - y_true)``: ``loss="absolute_error"``.
+    """The absolute error, ``abs(y_pred - y_true)``. Its name is ``"absolute_error"``.
 
     Examples
     --------
@@ -153,9 +198,10 @@ class AbsoluteError(_RegressionLoss):
 
 
 class AbsolutePercentageError(_RegressionLoss):
-    """``abs(y_pred - y_true) / abs(y_true)``: ``loss="absolute_percentage_error"``.
+    """The error as a fraction of the outcome, ``abs(y_pred - y_true) / abs(y_true)``.
 
-    It is a fraction, not a number out of 100. An outcome of 0 is an error.
+    Its name is ``"absolute_percentage_error"``. It is not multiplied by 100, and an outcome of 0
+    raises an error.
 
     Examples
     --------
@@ -208,7 +254,7 @@ class Huber(_RegressionLoss):
     Parameters
     ----------
     delta : float, default=1.0
-        In the units of y.
+        The size of error at which the loss turns linear, in the units of y.
 
     Examples
     --------
@@ -232,9 +278,10 @@ class Huber(_RegressionLoss):
 
 
 class Brier(Loss):
-    """Half the squared distance to the true class: ``loss="brier"``, the default for classes.
+    """Half the squared distance between the probabilities and the true class.
 
-    Halving puts it in [0, 1], and for two classes makes it ``(p - y) ** 2``.
+    Its name is ``"brier"``, and it is the default for classification. Halving puts it in [0, 1],
+    and for two classes makes it ``(p - y) ** 2``.
 
     Examples
     --------
@@ -251,13 +298,30 @@ class Brier(Loss):
         return ((probabilities - hits) ** 2).sum(axis=1) / 2
 
     def gradient(self, y_true: ArrayLike, y_pred: ArrayLike) -> Array:
-        """Return the derivative of each row's loss in `y_pred`."""
+        """Return the derivative of each row's loss with respect to the prediction.
+
+        Parameters
+        ----------
+        y_true, y_pred : array-like
+            As when the loss is called.
+
+        Returns
+        -------
+        ndarray
+            It has the shape of `y_pred`.
+
+        Examples
+        --------
+        >>> from skaggregate.losses import Brier
+        >>> Brier().gradient([1], [[0.2, 0.8]])
+        array([[ 0.2, -0.2]])
+        """
         hits, probabilities = _one_hot(y_true, y_pred)
         return probabilities - hits
 
 
 class LogLoss(Loss):
-    """Minus the log of the true class's probability: ``loss="log_loss"``.
+    """Minus the log of the true class's probability. Its name is ``"log_loss"``.
 
     The floor makes it non-convex. So the regret bounds need ``combine="sample"``, or experts that
     never give the true class less than the floor.
@@ -282,6 +346,7 @@ class LogLoss(Loss):
 
     @property
     def bound(self) -> float:
+        """The loss of a probability at the floor."""
         return -math.log(self._parameter())
 
     def _parameter(self) -> float:
@@ -292,13 +357,32 @@ class LogLoss(Loss):
         return -np.log(np.maximum((hits * probabilities).sum(axis=1), self._parameter()))
 
     def gradient(self, y_true: ArrayLike, y_pred: ArrayLike) -> Array:
-        """Return the derivative in `y_pred`. Below the floor it keeps its value at the floor."""
+        """Return the derivative of each row's loss with respect to the prediction.
+
+        Below the floor, it keeps the value that it has at the floor.
+
+        Parameters
+        ----------
+        y_true, y_pred : array-like
+            As when the loss is called.
+
+        Returns
+        -------
+        ndarray
+            It has the shape of `y_pred`.
+
+        Examples
+        --------
+        >>> from skaggregate.losses import LogLoss
+        >>> LogLoss().gradient([1], [[0.5, 0.5]])
+        array([[-0., -2.]])
+        """
         hits, probabilities = _one_hot(y_true, y_pred)
         return -hits / np.maximum(probabilities, self._parameter())
 
 
 class ZeroOne(Loss):
-    """1 where the most probable class is wrong: ``loss="zero_one"``.
+    """1 if the most probable class is wrong, and otherwise 0. Its name is ``"zero_one"``.
 
     It is not convex, so the regret bounds hold only with ``combine="sample"``.
 

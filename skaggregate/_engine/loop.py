@@ -1,150 +1,236 @@
 """The one round loop behind fit, partial_fit, predict, backtest and play.
 
-`build_loop` writes it for a rule and a loss. Given two modules of kernels, the result compiles.
-Given an object that wraps a user's NumPy code, the same source runs as Python.
+`build_loop` writes it for a rule. Given a rule's compiled kernels, the result compiles. Given
+functions that wrap a user's NumPy code, the same source runs as Python. What the builder works out
+is a constant to the compiler, which drops the branches that are not used.
 
-A rule supplies ``update(table, scalars)``, which learns from the row SEEN;
-``weigh(table, scalars)``, which writes the row WEIGHTS; and
-``log_weights(table, scalars, present, out)``, for when those present have almost no weight; that
-one may write to nothing but ``out``.
-
-A rule made of several learners may ask for the loss linearised at each one's blend. It lists the
-rows that hold those weights in TANGENT_POINTS, finds the results in the rows from TANGENTS on, and
-supplies ``update_with_tangents(table, scalars)``. SEEN then holds the plain losses.
+In a round, `row` holds the (outputs × experts) forecasts and `y` the outcome. `weight` is the row's
+sample weight, which multiplies its losses.
 """
 
 import functools
+import math
 from collections.abc import Callable
-from types import ModuleType
 from typing import Any
 
 import numpy as np
 
-from . import layout as at
-from . import loss_kernels, squared_error
-from .budget import Budget
-from .entry import Companion, Entry
-from .jit import Array, compile_entry
-from .loss_kernels import SQUARED
-from .probabilities import normalise
-from .stages import build_predict, build_scale, build_score, build_update
-from .vector import dot, fill
+from . import combine, loss_kernels, state
+from .jit import Array, Budget, Entry, compile_entry, inner, kernel, macro
+from .scaling import apply_weight, build_scale
+from .state import Kernels, Options, PerExpert, Scalars, Work
+from .vector import add, dot, fill, lesser, rescale
 
 Loop = Callable[..., tuple[int, int]]
 
 
-def build_loop(rule: Any, loss: Any) -> Loop:
-    predict = build_predict(rule, loss)
-    score = build_score(loss)
-    scale = build_scale(rule, loss)
-    update = build_update(rule, loss)
+def build_loop(
+    rule: Kernels, any_settings: bool = True, gradient: Callable[..., None] = loss_kernels.gradient
+) -> Loop:
+    """Without `any_settings` the loop is for the default ones, and compiles a quarter sooner."""
+    leave_out = _build_leave_out(rule.log_weights)
+    scale = build_scale(rule, any_settings, gradient, leave_out)
+    evaluate = loss_kernels.losses_of if any_settings else loss_kernels.squared_errors
+    update = rule.update
+    update_with_tangents = rule.update_with_tangents
+    weigh = rule.weigh
+    takes_tangents = any_settings and rule.n_tangents > 0
 
     def play_rounds(
         table: Array,
         scalars: Array,
-        options: Array,
+        settings: Array,
         forecasts: Array,  # rows × outputs × experts
         outcomes: Array,  # rows × outputs; no rows to predict only, which writes to no state
         given: Array,  # rows × experts, for a loss computed outside
         predictions: Array,  # rows × outputs
         history: Array,  # rows × experts for the weights as played, or no rows
         sample_weight: Array,  # one for each row, or none
-        space: Array,  # (outputs + 3) × (experts + 3) numbers to work in
+        space: Array,  # (outputs + 3) × (experts + 2) numbers to work in
         offset: int,  # how many rows lie between those learned and these
         is_served: bool,  # `predictions` were made earlier, and are only to be scored
     ) -> tuple[int, int]:
-        """Return a report of layout bits, and the number of rows that were played."""
+        """Return a report of what happened, in bits, and the number of rows that were played."""
+        experts, s, options = PerExpert(table), Scalars(scalars), Options(settings)
+        weights, losses = experts.weights, experts.losses
+        kind, parameter = options.loss_kind, options.loss_parameter
+        combines_otherwise = options.combine != state.AVERAGE
+        classifies = options.probabilities
         n_rows, n_outputs, n_experts = forecasts.shape
+        predicted = predictions.reshape((n_rows, n_outputs, 1))
+        work = _lay_out(space, n_outputs, n_experts)
         learning = outcomes.shape[0] > 0
-        spare = space[: (n_outputs + 3) * n_experts].reshape((n_outputs + 3, n_experts))
-        points = space[spare.size : spare.size + 3 * n_outputs].reshape((3, n_outputs, 1))
-        mean, slope, ours = points[0], points[1], points[2]
-        weights = table[at.WEIGHTS]
         report = 0
-        events = at.SOME_SLEPT
+        events = state.SOME_SLEPT
 
         for t in range(n_rows):
-            if events & (at.SOME_SLEPT | at.SOME_OUTLIERS):
-                fill(spare[at.PRESENT], 1.0)
-            row = forecasts[t]
-            played = weights
-            events, n_present = predict(
-                table, scalars, options, spare, row, mean, ours, history, t, offset
-            )
-            for output in range(n_outputs):
-                if is_served:
-                    ours[output, 0] = predictions[t, output]
-                else:
-                    predictions[t, output] = ours[output, 0]
+            # Find who is awake, and blend their forecasts.
+            if events & (state.SOME_SLEPT | state.SOME_OUTLIERS):
+                fill(work.present, 1.0)
+            events, n_present, played, row = 0, n_experts, weights, forecasts[t]
+            if not combine.blend(weights, row, work.mean):
+                events = state.SOME_SLEPT
+                n_present = combine.mark_sleepers(row, work.present)
+                if n_present:
+                    leave_out(table, scalars, work, row)
+                    played, row = work.shares, work.filled
             report |= events
+            if history.shape[0]:
+                combine.copy_weights(played, history[t])
+
+            # Predict.
+            ours = predicted[t]
+            if not is_served:
+                for output in range(n_outputs):
+                    ours[output, 0] = work.mean[output, 0] if n_present else math.nan
+                if any_settings and n_present and combines_otherwise:
+                    position = s.n_rows + offset + t
+                    combine.otherwise(settings, position, weights, played, work.present, row, ours)
+                elif any_settings and classifies:
+                    combine.mend_average(ours)
             weight = sample_weight[t] if sample_weight.size else 1.0
             if n_present == 0 or weight == 0 or not learning:
                 continue
-            if events & at.SOME_SLEPT:
-                row = spare[at.FILLED :]
-                played = spare[at.SHARES]
+
+            # Score the experts, and our prediction.
             y = outcomes[t]
-            if not score(
-                table, scalars, options, spare, n_present, played, row, ours, y, given, t, weight
+            if any_settings and kind == loss_kernels.GIVEN:
+                rescale(given[t], 0.0, 1.0, losses)
+            else:
+                evaluate(kind, parameter, y, row, losses)
+            evaluate(kind, parameter, y, ours, work.spare[:1])
+            our_loss = work.spare[0]
+            if is_served and not math.isfinite(ours.sum()):  # nothing was served
+                our_loss = 0.0
+            if not _add_to_totals(
+                table, scalars, work.present, n_present, played, our_loss, weight
             ):
-                return report | at.BAD_LOSS, t
-            events |= scale(table, scalars, options, spare, n_present, row, y, mean, slope, weight)
+                return report | state.BAD_LOSS, t
+
+            # Scale the losses, and let the rule learn from them.
+            events |= scale(table, scalars, settings, work, n_present, row, y, weight)
             report |= events
-            if events & at.BAD_LOSS:
+            if events & state.BAD_LOSS:
                 return report, t
-            if not events & at.NO_UPDATE:
-                update(table, scalars, options)
+            if events & state.NO_UPDATE:
+                continue
+            if takes_tangents and options.linearize:
+                update_with_tangents(table, scalars)
+            else:
+                update(table, scalars)
+            weigh(table, scalars)
 
         if learning:
-            scalars[at.N_ROWS] += n_rows
+            s.n_rows += n_rows
             if not 0 < dot(weights, weights) < 2:
-                report |= at.BAD_WEIGHTS
+                report |= state.BAD_WEIGHTS
         return report, n_rows
 
     return play_rounds
 
 
+@macro
+def _lay_out(space: Array, n_outputs: int, n_experts: int) -> Work:
+    rows = space[: (n_outputs + 3) * n_experts].reshape((n_outputs + 3, n_experts))
+    points = space[rows.size : rows.size + 2 * n_outputs].reshape((2, n_outputs, 1))
+    return Work(rows[0], rows[1], rows[3:], rows[2], points[0], points[1])
+
+
+def _build_leave_out(log_weights: Callable[..., None]) -> Callable[..., None]:
+    @macro
+    def leave_out(table: Array, scalars: Array, work: Work, row: Array) -> None:
+        """Share the weight among those present, and let their mean stand in for the others."""
+        experts = PerExpert(table)
+        if not combine.renormalise(experts.weights, work.present, work.shares):
+            log_weights(table, scalars, work.present, work.shares)
+            combine.renormalise_logs(experts.copies, work.present, work.shares)
+        for output in range(row.shape[0]):
+            combine.stand_in(work.shares, work.present, row[output], work.filled[output])
+        combine.blend(work.shares, work.filled, work.mean)
+
+    return leave_out
+
+
+@inner()
+def _add_to_totals(
+    table: Array,
+    scalars: Array,
+    present: Array,
+    n_present: int,
+    played: Array,
+    our_loss: float,
+    weight: float,
+) -> bool:
+    """Complete the round's losses, and add them to the totals behind the reported regret.
+
+    It returns False, and adds nothing, if a loss is not finite. No rule reads these totals.
+    """
+    experts, s = PerExpert(table), Scalars(scalars)
+    if n_present < present.size:
+        combine.stand_in(played, present, experts.losses, experts.losses)
+    apply_weight(experts.losses, weight)
+    mixed = dot(played, experts.losses)
+    if not (math.isfinite(mixed) and math.isfinite(our_loss)):
+        return False
+    s.n_rounds += 1
+    s.our_loss += weight * our_loss
+    s.mixed_loss += mixed
+    if n_present == present.size:
+        add(experts.loss_awake, experts.losses)
+    else:
+        _add_with_sleepers(table, present, weight * our_loss, mixed)
+    return True
+
+
+@kernel()
+def _add_with_sleepers(table: Array, present: Array, ours: float, mixed: float) -> None:
+    experts = PerExpert(table)
+    before = after = math.inf
+    for i in range(present.size):
+        if present[i]:
+            standing = experts.loss_awake[i] + experts.pace_asleep[i]
+            before = lesser(standing, before)
+            after = lesser(standing + experts.losses[i], after)
+            experts.loss_awake[i] += experts.losses[i]
+    for i in range(present.size):
+        if not present[i]:
+            experts.rounds_asleep[i] += 1
+            experts.charged_asleep[i] += mixed
+            experts.our_loss_asleep[i] += ours
+            experts.pace_asleep[i] += after - before
+
+
 def estimate_steps(
-    table: Array, scalars: Array, options: Array, forecasts: Array, outcomes: Array, *_: Array
+    table: Array, scalars: Array, settings: Array, forecasts: Array, outcomes: Array, *_: Any
 ) -> float:
     """The work in a call of the loop, for `Entry.run`. A rule's grows with its number of rows."""
     n_rows, n_outputs, n_experts = forecasts.shape
     if not len(outcomes):
         return n_rows * (20 + n_outputs * n_experts)
-    rule_rows = len(table) - at.RULE_ROW
+    rule_rows = len(table) - PerExpert.size
     return n_rows * (100 + 50 * rule_rows + n_experts * (5 + 3 * n_outputs + 15 * rule_rows))
 
 
-def loop_entry(rule: ModuleType, options: Array) -> Entry:
-    """The loop for a built-in rule.
-
-    The default settings have a loop of their own, which compiles in a quarter less time.
-    """
-    defaults = (
-        options[at.LOSS_KIND] == SQUARED
-        and options[at.SCALING] != at.FIXED
-        and options[at.COMBINE] == at.AVERAGE
-        and not options[at.LINEARIZE]
+def loop_entry(rule: Kernels, options: Options) -> Entry:
+    """The loop for a built-in rule."""
+    has_defaults = (
+        options.loss_kind == loss_kernels.SQUARED
+        and options.scaling != state.FIXED
+        and options.combine == state.AVERAGE
+        and not options.linearize
     )
-    return _entry(rule, squared_error if defaults else loss_kernels)
+    return _entry(rule, not has_defaults)
 
 
 @functools.cache
-def _entry(rule: ModuleType, loss: ModuleType) -> Entry:
-    loop = build_loop(rule, loss)
+def _entry(rule: Kernels, any_settings: bool) -> Entry:
+    loop = build_loop(rule, any_settings)
     # The name is all that tells one loop's cache file from another's.
-    loop.__name__ = "_".join(module.__name__.rpartition(".")[2] for module in (rule, loss))
-    return compile_entry(loop, budget=Budget(patience=3.0), companions=_companions(rule, loss))
-
-
-def _companions(rule: ModuleType, loss: ModuleType) -> list[Companion]:
-    """What Python calls beside the loop: to start, to change the pool, and to check classes."""
-    row = np.empty(0)
-    table = np.empty((0, 0))
-    kernels: list[tuple[Any, tuple[Array, ...]]] = [
-        (rule.weigh, (table, row)),
-        (rule.log_weights, (table, row, row, row)),
-    ]
-    if loss is not squared_error:
-        kernels.append((normalise, (np.empty((0, 0, 0)),)))
-    return [(kernel.entry, example) for kernel, example in kernels]
+    loop.__name__ = f"{rule.name}_with_{'any' if any_settings else 'default'}_settings"
+    # What Python calls beside the loop: to start, to change the pool, and to check classes.
+    row, table = np.empty(0), np.empty((0, 0))
+    beside: dict[Any, Any] = {rule.weigh: (table, row), rule.log_weights: (table, row, row, row)}
+    if any_settings:
+        beside[combine.normalise] = (np.empty((0, 0, 0)),)
+    companions = [(function.entry, example) for function, example in beside.items()]
+    return compile_entry(loop, budget=Budget(patience=3.0), companions=companions)

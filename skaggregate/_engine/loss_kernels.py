@@ -6,13 +6,25 @@
 
 import math
 
-from . import squared_error
 from .jit import Array, inner, kernel
-from .layout import LOSS_KIND, LOSS_PARAMETER
 from .vector import fill, multiply
 
 # GIVEN: the losses were computed outside the loop.
 SQUARED, ABSOLUTE, PERCENTAGE, PINBALL, HUBER, BRIER, LOG, ZERO_ONE, GIVEN = range(9)
+
+
+@inner()
+def squared_errors(
+    kind: float, parameter: float, outcome: Array, forecasts: Array, out: Array
+) -> None:
+    """The default loss on its own, so that a loop for the default settings compiles no other."""
+    share = 1 / forecasts.shape[0]
+    for output in range(forecasts.shape[0]):
+        row = forecasts[output]
+        target = outcome[output]
+        for i in range(out.size):
+            error = row[i] - target
+            out[i] = share * error * error + (out[i] if output else 0.0)
 
 
 @inner()
@@ -56,17 +68,18 @@ def _mark_misses(probabilities: Array, label: int, out: Array) -> None:
 
 
 @inner()
-def evaluate(options: Array, outcome: Array, forecasts: Array, out: Array) -> None:
-    if options[LOSS_KIND] == SQUARED:
-        squared_error.evaluate(options, outcome, forecasts, out)
+def losses_of(kind: float, parameter: float, outcome: Array, forecasts: Array, out: Array) -> None:
+    """Write each expert's loss. One of the kind GIVEN is 0."""
+    if kind == SQUARED:
+        squared_errors(kind, parameter, outcome, forecasts, out)
     else:
-        _evaluate_other(options, outcome, forecasts, out)
+        _other_losses(kind, parameter, outcome, forecasts, out)
 
 
 @kernel()
-def _evaluate_other(options: Array, outcome: Array, forecasts: Array, out: Array) -> None:
-    kind = options[LOSS_KIND]
-    parameter = options[LOSS_PARAMETER]
+def _other_losses(
+    kind: float, parameter: float, outcome: Array, forecasts: Array, out: Array
+) -> None:
     n_outputs = forecasts.shape[0]
     fill(out, 0.0)
     if kind == LOG:
@@ -90,10 +103,8 @@ def _evaluate_other(options: Array, outcome: Array, forecasts: Array, out: Array
 
 
 @kernel()
-def gradient(options: Array, outcome: Array, point: Array, out: Array) -> None:
+def gradient(kind: float, parameter: float, outcome: Array, point: Array, out: Array) -> None:
     """The gradient at one prediction. `point` and `out` are (outputs × 1)."""
-    kind = options[LOSS_KIND]
-    parameter = options[LOSS_PARAMETER]
     n_outputs = point.shape[0]
     for output in range(n_outputs):
         value = point[output, 0]
@@ -128,3 +139,8 @@ def linearize(slope: Array, point: Array, forecasts: Array, out: Array) -> None:
         row = forecasts[output]
         for i in range(out.size):
             out[i] += gain * (row[i] - origin)
+
+
+@inner()  # forwarder
+def evaluate(options: Array, outcome: Array, forecasts: Array, out: Array) -> None:
+    losses_of(options[0], options[1], outcome, forecasts, out)

@@ -9,16 +9,14 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
-from .._engine import layout as at
-from .._engine import loss_kernels
+from .._engine import loss_kernels, state
 from .._engine.jit import Array
 from .._engine.loop import Loop, build_loop, estimate_steps, loop_entry
-from .._input.prior import as_copies
-from .._input.tasks import REGRESSION
-from .._input.weights import asleep_where_skipped
+from .._engine.state import SAVED_ROWS, Kernels, Options, PerExpert, Scalars
+from .._input.outcomes import REGRESSION, asleep_where_skipped
+from .._input.parameters import as_copies
 from .._saving import SavedForm
-from ..rules._compiled import CompiledRule, blank_state, runs_compiled, set_prior
-from ..rules._interpreted import InterpretedRule
+from ..rules._base import CompiledRule, blank_state, logs_of_weights, runs_compiled, set_prior
 from . import notices
 from .terms import Terms
 
@@ -46,29 +44,27 @@ class Game:
     # For each expert: its waking rounds that came with a sample weight, and the sum of those.
     weighted_rounds: Array | None = None
     _compiled: Loop | None = None
-    reports: int = 0  # the layout bits that the loop has reported since this draft was made
+    reports: int = 0  # the bits that the loop has reported since this draft was made
 
     @classmethod
     def start(cls, terms: Terms, names: list[str], copies: Array) -> "Game":
         rule = terms.rule
         fixed_bound = terms.bound is not None
         if isinstance(rule, CompiledRule) and runs_compiled(rule):
-            game = cls(terms, names, *rule._new_state(copies, fixed_bound))
-        else:
-            table, scalars = blank_state(copies, fixed_bound, 0, [])
-            game = cls(terms, names, table, scalars, user_state=rule.start(copies.copy()))
-            if game.user_state is None:
-                raise TypeError(f"{type(rule).__name__}.start must return a state.")
-        game.kernels().weigh(game.table, game.scalars)
+            return cls(terms, names, *rule._new_state(copies, fixed_bound))
+        game = cls(terms, names, *blank_state(copies, fixed_bound), rule.start(copies.copy()))
+        if game.user_state is None:
+            raise TypeError(f"{type(rule).__name__}.start must return a state.")
+        game._weigh_by_user(game.table, game.scalars)
         return game
 
     @classmethod
     def load(cls, saved: SavedForm, terms: Terms) -> "Game":
         """From the entries of `dump`, which may be among others. The arrays are copied."""
-        table = np.zeros((at.RULE_ROW + len(saved["rule_rows"]), len(saved["names"])))
-        table[: len(at.SAVED_ROWS)] = [saved["rows"][name] for name in at.SAVED_ROWS]
-        table[at.RULE_ROW :] = saved["rule_rows"]
-        scalars = [saved["scalars"][name] for name in at.SAVED_SCALARS]
+        table = np.zeros((PerExpert.size + len(saved["rule_rows"]), len(saved["names"])))
+        table[: len(SAVED_ROWS)] = [saved["rows"][name] for name in SAVED_ROWS]
+        table[PerExpert.size :] = saved["rule_rows"]
+        scalars = [saved["scalars"][name] for name in Scalars.places]
         return cls(
             terms=terms,
             names=list(saved["names"]),
@@ -82,10 +78,10 @@ class Game:
         """Plain values and arrays. A change here is a change to the aggregator's format."""
         return {
             "names": list(self.names),
-            "rows": dict(zip(at.SAVED_ROWS, map(np.copy, self.table), strict=False)),
-            "scalars": dict(zip(at.SAVED_SCALARS, self.scalars.tolist(), strict=False)),
-            "rule_rows": self.table[at.RULE_ROW :].copy(),
-            "rule_scalars": self.scalars[at.RULE_SCALAR :].copy(),
+            "rows": dict(zip(SAVED_ROWS, map(np.copy, self.table), strict=False)),
+            "scalars": dict(zip(Scalars.places, self.scalars.tolist(), strict=False)),
+            "rule_rows": self.table[PerExpert.size :].copy(),
+            "rule_scalars": self.scalars[Scalars.size :].copy(),
             "user_rule_state": self.user_state,
             "weighted_rounds": self.weighted_rounds,
         }
@@ -109,31 +105,25 @@ class Game:
     @property
     def weights(self) -> Array:
         """For the next round, as a copy in which rounding has taken none past 1."""
-        return np.minimum(self.table[at.WEIGHTS], 1.0)
+        return np.minimum(PerExpert(self.table).weights, 1.0)
 
     @property
     def n_copies(self) -> float:
         """The number of experts, with the prior's copies counted."""
-        return float(self.table[at.COPIES].sum())
+        return float(PerExpert(self.table).copies.sum())
 
     @property
     def n_rows(self) -> int:
         """The rows seen, with those that were skipped."""
-        return int(self.scalars[at.N_ROWS])
+        return int(Scalars(self.scalars).n_rows)
 
     @property
     def n_rounds(self) -> int:
-        return int(self.scalars[at.N_ROUNDS])
+        return int(Scalars(self.scalars).n_rounds)
 
     @property
     def n_clipped(self) -> int:
-        return int(self.scalars[at.N_CLIPPED])
-
-    def kernels(self) -> Any:
-        rule = self.terms.rule
-        if self.user_state is None and isinstance(rule, CompiledRule):
-            return rule._kernels
-        return InterpretedRule(rule, self.user_state)
+        return int(Scalars(self.scalars).n_clipped)
 
     def predict(self, forecasts: Array, offset: int = 0, history: Array = NO_ROWS) -> Array:
         """Combine (rows × outputs × experts) forecasts that lie `offset` rows ahead."""
@@ -171,11 +161,11 @@ class Game:
         if report:
             last = slice(row, row + 1)
             stopped_at = forecasts[last], outcomes[last], predictions[last]
-            notices.raise_for(report, scorer, self.table, self.names, *stopped_at)
-            if report & at.SOME_SLEPT:
+            notices.raise_for(report, scorer, PerExpert(self.table), self.names, *stopped_at)
+            if report & state.SOME_SLEPT:
                 notices.warn_of_infinite_forecasts(counted, self.names)
-            if report & at.SOME_OUTLIERS and scorer and scorer.task == REGRESSION:
-                notices.mark_broken(self.table, self.n_rounds, counted, outcomes)
+            if report & state.SOME_OUTLIERS and scorer and scorer.task == REGRESSION:
+                notices.mark_broken(PerExpert(self.table), self.n_rounds, counted, outcomes)
             self.reports |= report
         if is_custom:
             self._charge(predictions, counted, outcomes, sample_weight)
@@ -185,11 +175,11 @@ class Game:
 
     def warn_of_changes_since(self, before: "Game") -> None:
         """Warn of clipping and of broken experts, each when it first happens in a stream."""
-        if self.reports & at.SOME_CLIPPED and not before.n_clipped:
+        if self.reports & state.SOME_CLIPPED and not before.n_clipped:
             is_weighted = self.weighted_rounds is not None
             notices.warn_of_clipping(self.n_clipped, self.terms.bound, is_weighted=is_weighted)
-        if self.reports & at.SOME_OUTLIERS:
-            newly_broken = self.table[at.REPORTED] > before.table[at.REPORTED]
+        if self.reports & state.SOME_OUTLIERS:
+            newly_broken = PerExpert(self.table).reported > PerExpert(before.table).reported
             notices.warn_of_broken_experts(self.names, newly_broken)
 
     def joined_by(self, name: str, share: float, before_last: bool = False) -> "Game":
@@ -216,8 +206,8 @@ class Game:
         ours[np.isnan(ours)] = 0.0
         if sample_weight is not None:
             ours *= sample_weight
-        self.scalars[at.OUR_LOSS] += ours.sum()
-        self.table[at.OUR_LOSS_ASLEEP] += ours @ asleep
+        Scalars(self.scalars).our_loss += ours.sum()
+        PerExpert(self.table).our_loss_asleep += ours @ asleep
 
     def _count_weighted(self, forecasts: Array, sample_weight: Array) -> None:
         awake = np.isfinite(forecasts).all(axis=1)
@@ -245,10 +235,7 @@ class Game:
             predictions = served if served.flags.carray else served.copy()
         else:
             raise ValueError(f"Got {served.shape} predictions for {forecasts.shape} forecasts.")
-        loop = self._compiled
-        rule = None
-        if loop is None:
-            loop, rule = self._choose_loop()
+        loop = self._compiled or self._choose_loop()
         # Numba would compile the loop anew for read-only or unaligned arrays.
         report, row = loop(
             self.table,
@@ -260,27 +247,50 @@ class Game:
             predictions,
             history,
             _NO_WEIGHTS if sample_weight is None else sample_weight.copy(),
-            np.empty((n_outputs + 3) * (n_experts + 3)),
+            np.empty((n_outputs + 3) * (n_experts + 2)),
             offset,
             served is not None,
         )
-        if isinstance(rule, InterpretedRule):
-            self.user_state = rule.state
         return report, row, predictions
 
-    def _choose_loop(self) -> tuple[Loop, Any]:
-        rule = self.kernels()
-        options = self.terms.options
-        user_gradient = options[at.LOSS_KIND] == loss_kernels.GIVEN and options[at.LINEARIZE]
-        if user_gradient:
-            return build_loop(rule, self.terms.scorer), rule
-        if isinstance(rule, InterpretedRule):
-            return build_loop(rule, loss_kernels), rule
-        entry = loop_entry(rule, options)
+    def _choose_loop(self) -> Loop:
+        """With a user's gradient or a user's rule, the loop runs as Python."""
+        scorer = self.terms.scorer
+        options = Options(self.terms.options)
+        if scorer and scorer.is_custom and options.linearize:
+            return build_loop(self._kernels(), gradient=scorer.gradient)
+        if self.user_state is not None:
+            return build_loop(self._kernels())
+        entry = loop_entry(self._kernels(), options)
         self._compiled = entry.compiled
-        if entry.compiled:
-            return entry.compiled, rule
-        return (lambda *args: entry.run(estimate_steps(*args), *args)), rule
+        return entry.compiled or (lambda *args: entry.run(estimate_steps(*args), *args))
+
+    def _kernels(self) -> Kernels:
+        rule = self.terms.rule
+        if self.user_state is None and isinstance(rule, CompiledRule):
+            return rule._kernels
+        return Kernels("user", self._update_by_user, self._weigh_by_user, logs_of_weights)
+
+    def _update_by_user(self, table: Array, scalars: Array) -> None:
+        rule = self.terms.rule
+        losses = PerExpert(table).seen.copy()
+        widest = Scalars(scalars).widest
+        if rule.needs_bound and widest > 0:
+            losses = np.minimum(losses / math.sqrt(widest), 1.0)
+        self.user_state = rule.update(self.user_state, losses)
+        if self.user_state is None:
+            raise TypeError(f"{type(rule).__name__}.update must return the new state.")
+
+    def _weigh_by_user(self, table: Array, scalars: Array) -> None:
+        rule = self.terms.rule
+        weights = np.asarray(rule.weights(self.user_state), dtype=float)
+        usable = weights.shape == table.shape[1:] and (weights >= 0).all()
+        if not (usable and 0 < weights.sum() < math.inf):
+            raise ValueError(
+                f"{type(rule).__name__}.weights must return {table.shape[1]} finite, "
+                f"non-negative numbers that are not all 0, got {weights}."
+            )
+        PerExpert(table).weights = weights / weights.sum()
 
     def _reordered(self, order: np.ndarray) -> "Game":
         if self.user_state is not None:  # only the rule knows how its state is laid out
@@ -296,16 +306,16 @@ class Game:
         present = np.zeros(len(self.names))
         logs = np.empty(len(self.names))
         present[among] = 1.0
-        self.kernels().log_weights(self.table, self.scalars, present, logs)
+        self._kernels().log_weights(self.table, self.scalars, present, logs)
         logs = logs[among]
         if not np.isfinite(logs).any():
-            logs = np.log(self.table[at.COPIES, among])
+            logs = np.log(PerExpert(self.table).copies[among])
         return logs - logsumexp(logs)
 
     def _regrouped(self, names: list[str], kept: np.ndarray, log_target: Array) -> "Game":
-        if not self.scalars[at.N_ROUNDS]:
+        if not self.n_rounds:
             game = Game.start(self.terms, names, as_copies(np.exp(log_target)))
-            game.scalars[at.N_ROWS] = self.scalars[at.N_ROWS]
+            Scalars(game.scalars).n_rows = self.n_rows
             return game
         table = self.table[:, kept]
         scalars = self.scalars.copy()
@@ -313,11 +323,9 @@ class Game:
         if added:
             table = np.column_stack([table, self._newcomer()])
         table = np.ascontiguousarray(table)
-        all_tied = scalars[at.ELAPSED] == 0 and self.terms.options[at.SCALING] == at.ADAPTIVE
-        if all_tied:
-            set_prior(table, scalars, np.exp(log_target))
-        else:
-            set_prior(table, scalars, table[at.COPIES])
+        is_adaptive = Options(self.terms.options).scaling == state.ADAPTIVE
+        all_tied = is_adaptive and Scalars(scalars).elapsed == 0
+        set_prior(table, scalars, np.exp(log_target) if all_tied else PerExpert(table).copies)
         game = Game(self.terms, names, table, scalars)
         rule = self.terms.rule
         if self.weighted_rounds is not None:
@@ -326,16 +334,18 @@ class Game:
             rule._adopt(table, scalars, log_target, added)
         else:
             game.user_state = rule.resize(copy.deepcopy(self.user_state), kept, np.exp(log_target))
-        game.kernels().weigh(table, scalars)
+        game._kernels().weigh(table, scalars)
         return game
 
     def _newcomer(self) -> Array:
         """The column of an expert that has slept through every round so far."""
-        column = self.table @ self.table[at.WEIGHTS]
-        column[: at.RULE_ROW] = 0.0
-        column[at.COPIES] = 1.0
-        column[at.ROUNDS_ASLEEP] = self.scalars[at.N_ROUNDS]
-        column[at.CHARGED_ASLEEP] = self.scalars[at.MIXED_LOSS]
-        column[at.OUR_LOSS_ASLEEP] = self.scalars[at.OUR_LOSS]
-        column[at.PACE_ASLEEP] = (self.table[at.LOSS_AWAKE] + self.table[at.PACE_ASLEEP]).min()
+        experts, totals = PerExpert(self.table), Scalars(self.scalars)
+        column = self.table @ experts.weights
+        column[: PerExpert.size] = 0.0
+        newcomer = PerExpert(column[:, None])
+        newcomer.copies[0] = 1.0
+        newcomer.rounds_asleep[0] = totals.n_rounds
+        newcomer.charged_asleep[0] = totals.mixed_loss
+        newcomer.our_loss_asleep[0] = totals.our_loss
+        newcomer.pace_asleep[0] = (experts.loss_awake + experts.pace_asleep).min()
         return column

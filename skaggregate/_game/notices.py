@@ -3,12 +3,12 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._engine import layout as at
 from .._engine.jit import Array
 from .._engine.outliers import OUTLIER_FACTOR
+from .._engine.state import BAD_LOSS, BAD_WEIGHTS, PerExpert
 from .._input.parameters import shortlist
 from ..exceptions import BrokenExpertWarning, LossClippedWarning, NoForecastWarning, _warn
-from .scoring import Scorer
+from .terms import Scorer
 
 # Early in a stream a sound expert can have outliers by chance, but not this often.
 _STRIKES_TO_WARN = 10
@@ -25,18 +25,18 @@ def named(names: list[str], chosen: ArrayLike) -> str:
 def raise_for(
     report: int,
     scorer: Scorer | None,
-    table: Array,
+    experts: PerExpert,
     names: list[str],
     forecasts: Array,
     outcomes: Array,
     predictions: Array,
 ) -> None:
     """Raise if the loop failed. The last three arguments hold the row where it stopped."""
-    if report & at.BAD_LOSS and scorer:  # these name the usual causes
+    if report & BAD_LOSS and scorer:  # these name the usual causes
         scorer.score_experts(outcomes, forecasts, names)
         scorer.score(outcomes, predictions, "the combined prediction")
-    if report & (at.BAD_LOSS | at.BAD_WEIGHTS):
-        worst = names[np.argmax(np.abs(table[at.LOSS_AWAKE]))]
+    if report & (BAD_LOSS | BAD_WEIGHTS):
+        worst = names[np.argmax(np.abs(experts.loss_awake))]
         raise ValueError(
             f"The rule's arithmetic overflowed; expert {worst!r} has the largest losses. "
             "Check its forecasts, or rescale y and the forecasts."
@@ -94,16 +94,16 @@ def warn_of_broken_experts(names: list[str], broken: np.ndarray) -> None:
         )
 
 
-def mark_broken(table: Array, n_rounds: int, forecasts: Array, outcomes: Array) -> None:
+def mark_broken(experts: PerExpert, n_rounds: int, forecasts: Array, outcomes: Array) -> None:
     """Mark the experts that have had many outliers, and make absurd forecasts on these rows.
 
     Outliers alone prove no fault: beside nearly perfect experts, an ordinary one has them.
     """
-    strikes = table[at.STRIKES]
+    strikes = experts.strikes
     size = np.abs(outcomes).max()
     often = strikes >= _STRIKES_TO_WARN
     always = (strikes >= max(n_rounds, _FEWEST_STRIKES)) & (size > 0)
-    suspects = np.flatnonzero((often | always) & (table[at.REPORTED] == 0))
+    suspects = np.flatnonzero((often | always) & (experts.reported == 0))
     if len(suspects):
         limits = size * np.where(often[suspects], _SUSPECT_FACTOR, _GLARING_FACTOR)
-        table[at.REPORTED, suspects] = (np.abs(forecasts[:, :, suspects]) > limits).any(axis=(0, 1))
+        experts.reported[suspects] = (np.abs(forecasts[:, :, suspects]) > limits).any(axis=(0, 1))

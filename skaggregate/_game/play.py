@@ -1,25 +1,24 @@
 """A rule on a matrix of losses, with no models or data involved."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from .._engine import layout as at
 from .._engine.jit import Array
-from .._input.columns import column_labels, name_columns
-from .._input.index import warn_if_dates_run_backwards
-from .._input.prior import count_copies
-from .._input.tables import as_floats, as_table, take_rows
-from ..rules._base import Rule
-from ..rules._names import resolve_rule
+from .._engine.state import PerExpert, Scalars
+from .._input.order import warn_if_dates_run_backwards
+from .._input.parameters import count_copies
+from .._input.table import as_floats, as_table, column_labels, name_columns, take_rows
+from .._saving import Saved
+from .._types import Prior, Values
+from ..losses import LossBound
+from ..rules._names import RuleLike, resolve_rule
 from .game import Game, blocks
 from .terms import Terms
 
 
 @dataclass(frozen=True, eq=False)
-class PlayResult:
+class PlayResult(Saved):
     """What :func:`play` returns.
 
     Attributes
@@ -45,21 +44,23 @@ class PlayResult:
 
 
 def play(
-    losses: ArrayLike,
-    rule: str | Rule,
+    losses: Values,
+    rule: RuleLike,
     *,
-    prior: Any = None,
-    loss_bound: float | str = 1.0,
+    prior: Prior | None = None,
+    loss_bound: LossBound = 1.0,
     return_weights: bool = False,
 ) -> PlayResult:
-    """Play a rule on a matrix of losses.
+    """Play a rule on a matrix of losses, with no models or data involved.
+
+    Use it to study a rule, or to try out one of your own.
 
     Parameters
     ----------
     losses : array-like of shape (T, N)
         A finite loss for each round and expert.
     rule : str or Rule
-        As in :class:`OnlineExpertAggregator`.
+        A rule's name, such as ``"meta-care"``, or an object from :mod:`skaggregate.rules`.
     prior : sequence or dict, default=None
         Positive starting weights. Expert i stands for ``prior[i] / min(prior)`` identical experts.
     loss_bound : float or "adaptive", default=1.0
@@ -70,6 +71,7 @@ def play(
     Returns
     -------
     PlayResult
+        The regret after each round, and the weights.
 
     Examples
     --------
@@ -104,9 +106,9 @@ def play_block(game: Game, losses: Array) -> tuple[Array, Array]:
         row, expert = np.argwhere(~finite)[0]
         raise ValueError(
             f"losses must not be NaN or infinite, but expert {game.names[expert]!r} has "
-            f"{losses[row, expert]} in round {game.scalars[at.N_ROWS] + row:.0f}."
+            f"{losses[row, expert]} in round {game.n_rows + row}."
         )
-    earlier = game.scalars[at.MIXED_LOSS] - game.table[at.LOSS_AWAKE]
+    earlier = Scalars(game.scalars).mixed_loss - PerExpert(game.table).loss_awake
     n_rounds, n_experts = losses.shape
     weights = np.empty(losses.shape)
     no_forecasts = np.empty((n_rounds, 0, n_experts))

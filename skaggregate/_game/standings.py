@@ -1,76 +1,64 @@
 """How each expert has done, in terms that sleeping does not flatter."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
 
-from .._engine import layout as at
 from .._engine.jit import Array
+from .._engine.state import PerExpert, Scalars
+from .._scores import Scores
 from .game import Game
 
 
-@dataclass(frozen=True)
 class Standings:
-    game: Game
+    def __init__(self, game: Game) -> None:
+        self.game = game
+        self._experts = PerExpert(game.table)
+        self._totals = Scalars(game.scalars)
+
+    @property
+    def scores(self) -> Scores:
+        rounds = mass = self._totals.n_rounds - self._experts.rounds_asleep
+        if self.game.weighted_rounds is not None:
+            count, total = self.game.weighted_rounds
+            mass = rounds - count + total
+        served = self._totals.our_loss - self._experts.our_loss_asleep
+        return Scores(rounds=rounds, mass=mass, loss=self._experts.loss_awake.copy(), served=served)
 
     @property
     def cumulative_losses(self) -> Array:
         """A sleeper is charged the weighted mean loss of those awake."""
-        return self.game.table[at.LOSS_AWAKE] + self.game.table[at.CHARGED_ASLEEP]
-
-    @property
-    def rounds_awake(self) -> Array:
-        return self.game.scalars[at.N_ROUNDS] - self.game.table[at.ROUNDS_ASLEEP]
-
-    @property
-    def weight_awake(self) -> Array:
-        """The sum of the sample weights over each expert's waking rounds."""
-        if self.game.weighted_rounds is None:
-            return self.rounds_awake
-        count, total = self.game.weighted_rounds
-        return self.rounds_awake - count + total
+        return self._experts.loss_awake + self._experts.charged_asleep
 
     @property
     def some_slept(self) -> bool:
-        return bool(self.game.table[at.ROUNDS_ASLEEP].any())
+        return bool(self._experts.rounds_asleep.any())
 
     @property
     def averaging_cost(self) -> float:
         """The loss of our predictions minus the weighted mean of the experts' losses."""
-        return float(self.game.scalars[at.OUR_LOSS] - self.game.scalars[at.MIXED_LOSS])
+        return float(self._totals.our_loss - self._totals.mixed_loss)
 
     @property
     def regrets(self) -> Array:
-        """Our loss minus each expert's, over the rounds in which it was awake."""
-        table = self.game.table
-        ours = self.game.scalars[at.OUR_LOSS] - table[at.OUR_LOSS_ASLEEP]
-        return np.where(self.rounds_awake > 0, ours - table[at.LOSS_AWAKE], 0.0)
+        """Our loss minus each expert's, over the rounds in which it was awake, or 0 if none."""
+        scores = self.scores
+        return np.where(scores.rounds > 0, scores.served - scores.loss, 0.0)
 
     @property
-    def totals(self) -> Array:
-        """Total losses, in which a sleeper keeps its distance from the leader of those awake.
+    def best(self) -> int | None:
+        """The position of the expert with the least total loss, or None if none was ever scored.
 
-        The weighted mean would not do here: on drifting data it beats every expert.
+        In these totals a sleeper keeps its distance from the leader of those awake. Charging it
+        their weighted mean would not do here: on drifting data that beats every expert.
         """
-        return self.game.table[at.LOSS_AWAKE] + self.game.table[at.PACE_ASLEEP]
-
-    @property
-    def best(self) -> int:
-        has_played = self.rounds_awake > 0
-        if not has_played.any():
-            return int(self.game.table[at.WEIGHTS].argmax())
-        return int(np.where(has_played, self.totals, np.inf).argmin())
+        was_scored = self._experts.rounds_asleep < self._totals.n_rounds
+        if not was_scored.any():
+            return None
+        totals = self._experts.loss_awake + self._experts.pace_asleep
+        return int(np.where(was_scored, totals, np.inf).argmin())
 
     def frame(self) -> pd.DataFrame:
-        table = self.game.table
-        awake = self.rounds_awake
-        if_awake = np.where(awake > 0, 1.0, np.nan)
-        columns = {
-            "weight": self.game.weights,
-            "mean_loss": table[at.LOSS_AWAKE] / (self.weight_awake * if_awake),
-            "cumulative_loss": self.cumulative_losses,
-            "regret": self.regrets * if_awake,
-            "rounds_awake": awake.astype(np.int64),
-        }
-        return pd.DataFrame(columns, index=pd.Index(self.game.names, name="expert"))
+        table = self.scores.frame(pd.Index(self.game.names, name="expert"))
+        table.insert(0, "weight", self.game.weights)
+        table.insert(2, "cumulative_loss", self.cumulative_losses)
+        return table

@@ -1,20 +1,13 @@
 """Rules by name."""
 
-from typing import Any
+from typing import TypeAlias
 
 from sklearn.base import clone
 
-from ._adahedge import AdaHedge
 from ._base import Rule
-from ._boa import BOA
-from ._fixed_share import FixedShare
-from ._ftrl_care import FTRLCARE
-from ._hedge import Hedge
-from ._leader import Leader
-from ._meta_care import MetaCARE
-from ._ml_poly import MLPoly
-from ._ml_prod import MLProd
-from ._prod import Prod
+from ._care import FTRLCARE, Hedge, MetaCARE
+from ._classic import AdaHedge, FixedShare, Leader, Prod
+from ._second_order import BOA, MLPoly, MLProd
 from ._tracking import Tracking
 
 RULES: dict[str, type[Rule]] = {
@@ -34,8 +27,11 @@ RULES: dict[str, type[Rule]] = {
 PAPER_RULES = Hedge, FTRLCARE, MetaCARE
 PAPER_CONSTANTS = "c_hedge", "c_care1", "c_care2", "c_meta"
 
+# One of the names above, or an object that brings its constants.
+RuleLike: TypeAlias = str | Rule
 
-def resolve_rule(rule: Any, **constants: float) -> Rule:
+
+def resolve_rule(rule: RuleLike, **constants: float) -> Rule:
     """Return a private copy of a rule object, or build a named rule with the constants it takes."""
     if isinstance(rule, Rule):
         return clone(rule)

@@ -1,15 +1,25 @@
-"""Tracking: twelve exponential-weights learners with different memories, and one to mix them."""
+"""Tracking: twelve exponential-weights learners with different memories, and one to mix them.
+
+An *anchor* plays exponential weights on discounted losses, at a rate that follows their variance,
+so it needs no bound on them. The rule is ours, and has no theorem.
+"""
 
 import math
 
 import numpy as np
 
-from .._engine.extrema import lesser
-from .._engine.jit import NO_NAN, Array, inner, kernel
-from .._engine.layout import COPIES, LOG_N, RULE_ROW, RULE_SCALAR, SEEN, STRIKES, WEIGHTS
-from .._engine.vector import fill, rescale, subtract_least
-from ._anchor import decay, decay_all, discount_and_add, moments, rate_of, updated_variance
-from ._compiled import CompiledRule
+from .._engine.jit import NO_NAN, Array, inner, kernel, macro
+from .._engine.state import Kernels, PerExpert, Scalars, several
+from .._engine.vector import (
+    UNDERFLOW,
+    exp_negative,
+    fill,
+    lesser,
+    rescale,
+    subtract,
+    subtract_least,
+)
+from ._base import CompiledRule
 
 # The four anchors. The first two learn from tangents, and the others from the plain losses.
 ANCHOR_DISCOUNTS = (1.0, 0.99, 1.0, 0.99)
@@ -21,52 +31,90 @@ TILTS = (0.0, 0.5, 2.0)
 TILT_DISCOUNT = 0.25
 # The mixer's starting weights. Without drift a tilt only adds noise, so it must earn its place.
 TILT_PRIOR = (16.0, 4.0, 1.0)
+N_LINEARIZED = 2
 N_ANCHORS = len(ANCHOR_DISCOUNTS)
 N_TILTS = len(TILTS)
 N_LEARNERS = N_ANCHORS * N_TILTS  # learner k is anchor k // N_TILTS under tilt k % N_TILTS
-
-# Rows. Discounted losses are kept relative to their least.
-BEHIND = RULE_ROW  # one per anchor
-LATELY = BEHIND + N_ANCHORS  # the plain losses under TILT_DISCOUNT
-LEARNERS = LATELY + 1  # each learner's weights
-TANGENTS = LEARNERS + N_LEARNERS  # written by the round loop, one per entry of TANGENT_POINTS
-TANGENT_POINTS = (LEARNERS, LEARNERS + N_TILTS, WEIGHTS)
-N_LINEARIZED = len(TANGENT_POINTS) - 1
-MIXER_TANGENT = TANGENTS + N_LINEARIZED
-
-# Scalars, in runs of one per learner. The first two runs have a last entry for the mixer.
 MIXER = N_LEARNERS
-VARIANCE = RULE_SCALAR  # the discounted sum of the variances of the losses, under its weights
-SHORTFALL = VARIANCE + MIXER + 1  # the largest discounted (half its loss above the least)²
-SHARE, LEARNER_BEHIND, LEARNER_LOSS, END = range(
-    SHORTFALL + MIXER + 1, SHORTFALL + MIXER + 1 + 4 * N_LEARNERS, N_LEARNERS
-)
 
 # How far a round's spread may leap before it is damped. The rates here follow the variance, not
 # the widest spread, so they can afford to learn from large rounds that other rules must shrink.
-LEAP = 10.0
-
+_LEAP = 10.0
 # Learners that differ by less than this share of the squared losses count as tied.
 _RESOLUTION = 1e-4
+# Keeps a rate finite until there is something to learn.
+_TINY = 1e-200
+# Past this, exp(-z) is taken as 0, so that a share times a weight is never subnormal.
+_CUTOFF = 300.0
+
+
+class TrackingRows(PerExpert):
+    """Discounted losses are kept relative to their least."""
+
+    behind: Array = several(N_ANCHORS)  # each anchor's discounted losses
+    lately: Array  # the plain losses under TILT_DISCOUNT
+    learners: Array = several(N_LEARNERS)  # each learner's weights
+    tangents: Array = several(N_LINEARIZED + 1)  # at those anchors' blends, and last at the mixer's
+
+
+class TrackingScalars(Scalars):
+    """Each has an entry for each learner. The first two have a last one for the mixer."""
+
+    variance: Array = several(MIXER + 1)  # the discounted sum of the variances of the losses
+    shortfall: Array = several(MIXER + 1)  # the largest discounted (half its loss above the least)²
+    share: Array = several(N_LEARNERS)  # the mixer's weights
+    learner_behind: Array = several(N_LEARNERS)
+    learner_loss: Array = several(N_LEARNERS)
+
+
+@macro
+def _tangent_rows(table: Array, k: int) -> tuple[Array, Array]:
+    experts = TrackingRows(table)
+    weights = experts.learners[k * N_TILTS] if k < N_LINEARIZED else experts.weights
+    return weights, experts.tangents[k]
 
 
 @inner()
-def _rate(scalars: Array, k: int) -> float:
-    return rate_of(scalars[VARIANCE + k], scalars[SHORTFALL + k])
+def _rate(s: TrackingScalars, k: int) -> float:
+    return 1 / math.sqrt(s.variance[k] + s.shortfall[k] + _TINY)
 
 
 @inner()
-def _rates(scalars: Array, k: int) -> tuple[float, float]:
-    """Learner k's rates on its anchor's row and on the row LATELY."""
+def _rates(s: TrackingScalars, k: int) -> tuple[float, float]:
+    """Learner k's rates on its anchor's losses and on `lately`."""
     tilt = k % N_TILTS
-    return _rate(scalars, k - tilt), TILTS[tilt] * _rate(scalars, k)
+    return _rate(s, k - tilt), TILTS[tilt] * _rate(s, k)
+
+
+@inner(NO_NAN)
+def _moments(weights: Array, losses: Array, others: Array) -> tuple[float, float, float]:
+    """The weighted means of `losses`, of their squares and of `others`, in one pass."""
+    mean = square = other = 0.0
+    for i in range(weights.size):
+        term = weights[i] * losses[i]
+        mean += term
+        square += term * losses[i]
+        other += weights[i] * others[i]
+    return mean, square, other
+
+
+@inner(NO_NAN)
+def _discount_and_add(behind: Array, discount: float, losses: Array) -> None:
+    least = discount * behind[0] + losses[0]
+    for i in range(behind.size):
+        total = discount * behind[i] + losses[i]
+        behind[i] = total
+        least = lesser(total, least)
+    subtract(behind, least)
 
 
 @inner()
-def _update_variance(scalars: Array, k: int, discount: float, mean: float, square: float) -> None:
-    scalars[VARIANCE + k], scalars[SHORTFALL + k] = updated_variance(
-        scalars[VARIANCE + k], scalars[SHORTFALL + k], discount, mean, square
-    )
+def _update_variance(
+    s: TrackingScalars, k: int, discount: float, mean: float, square: float
+) -> None:
+    """`mean` and `square` are the first two weighted moments of losses whose least is 0."""
+    s.variance[k] = discount * s.variance[k] + max(square - mean * mean, 0.0)
+    s.shortfall[k] = max(discount * s.shortfall[k], mean * mean / 4)
 
 
 @inner()
@@ -77,39 +125,40 @@ def _forgive(behind: Array, strikes: Array, limit: float) -> None:
 
 
 @kernel()
-def update_with_tangents(table: Array, scalars: Array) -> None:
-    judged = table[MIXER_TANGENT]
+def _update_with_tangents(table: Array, scalars: Array) -> None:
+    experts, s = TrackingRows(table), TrackingScalars(scalars)
+    judged = experts.tangents[N_LINEARIZED]
     for k in range(N_LEARNERS):
         anchor = k // N_TILTS
         tilted = k % N_TILTS > 0
         takes_tangent = not tilted and anchor < N_LINEARIZED
-        losses = table[TANGENTS + anchor if takes_tangent else SEEN]
+        losses = experts.tangents[anchor] if takes_tangent else experts.seen
         discount = TILT_DISCOUNT if tilted else ANCHOR_DISCOUNTS[anchor]
-        mean, square, scalars[LEARNER_LOSS + k] = moments(table[LEARNERS + k], losses, judged)
-        _update_variance(scalars, k, discount, mean, square)
+        mean, square, s.learner_loss[k] = _moments(experts.learners[k], losses, judged)
+        _update_variance(s, k, discount, mean, square)
         if not tilted:
             if anchor == N_ANCHORS - 1:
-                nats = math.log(FORGIVEN_ODDS) + scalars[LOG_N]
-                _forgive(table[BEHIND + anchor], table[STRIKES], nats / _rate(scalars, k))
-            discount_and_add(table[BEHIND + anchor], discount, losses)
-    discount_and_add(table[LATELY], TILT_DISCOUNT, table[SEEN])
+                nats = math.log(FORGIVEN_ODDS) + s.log_n
+                _forgive(experts.behind[anchor], experts.strikes, nats / _rate(s, k))
+            _discount_and_add(experts.behind[anchor], discount, losses)
+    _discount_and_add(experts.lately, TILT_DISCOUNT, experts.seen)
 
-    learner_losses = scalars[LEARNER_LOSS : LEARNER_LOSS + N_LEARNERS]
-    subtract_least(learner_losses)
-    mean, square, _ = moments(scalars[SHARE : SHARE + N_LEARNERS], learner_losses, learner_losses)
-    _update_variance(scalars, MIXER, 1.0, mean, square)
-    discount_and_add(scalars[LEARNER_BEHIND : LEARNER_BEHIND + N_LEARNERS], 1.0, learner_losses)
-    mean, square, _ = moments(table[WEIGHTS], judged, judged)
-    scalars[SHORTFALL + MIXER] = max(scalars[SHORTFALL + MIXER], _RESOLUTION * square)
+    subtract_least(s.learner_loss[:])
+    mean, square, _ = _moments(s.share[:], s.learner_loss[:], s.learner_loss[:])
+    _update_variance(s, MIXER, 1.0, mean, square)
+    _discount_and_add(s.learner_behind[:], 1.0, s.learner_loss[:])
+    mean, square, _ = _moments(experts.weights, judged, judged)
+    s.shortfall[MIXER] = max(s.shortfall[MIXER], _RESOLUTION * square)
 
 
 @kernel()
-def update(table: Array, scalars: Array) -> None:
+def _update(table: Array, scalars: Array) -> None:
     """With no gradient to be had, the plain losses stand in for every tangent."""
-    subtract_least(table[SEEN])
-    for row in range(TANGENTS, MIXER_TANGENT + 1):
-        rescale(table[SEEN], 0.0, 1.0, table[row])
-    update_with_tangents(table, scalars)
+    experts = TrackingRows(table)
+    subtract_least(experts.seen)
+    for k in range(N_LINEARIZED + 1):
+        rescale(experts.seen, 0.0, 1.0, experts.tangents[k])
+    _update_with_tangents(table, scalars)
 
 
 @inner(NO_NAN)
@@ -124,51 +173,65 @@ def _exponents(behind: Array, rate: float, lately: Array, tilt: float, out: Arra
 
 
 @inner()
-def _weigh_learners(scalars: Array) -> None:
-    rate = _rate(scalars, MIXER)
+def _decay(exponent: float) -> float:
+    return exp_negative(exponent if exponent < _CUTOFF else UNDERFLOW)
+
+
+@inner(NO_NAN)
+def _decay_all(exponents: Array, least: float, copies: Array) -> float:
+    """Turn exponents into weights in place, and return their sum."""
+    total = 0.0
+    for i in range(exponents.size):
+        exponents[i] = copies[i] * _decay(exponents[i] - least)
+        total += exponents[i]
+    return total
+
+
+@inner()
+def _weigh_learners(s: TrackingScalars) -> None:
+    rate = _rate(s, MIXER)
     total = 0.0
     for k in range(N_LEARNERS):
-        exponent = rate * scalars[LEARNER_BEHIND + k]
-        scalars[SHARE + k] = TILT_PRIOR[k % N_TILTS] * decay(exponent)
-        total += scalars[SHARE + k]
+        s.share[k] = TILT_PRIOR[k % N_TILTS] * _decay(rate * s.learner_behind[k])
+        total += s.share[k]
     for k in range(N_LEARNERS):
-        scalars[SHARE + k] /= total
+        s.share[k] /= total
 
 
 @kernel()
-def weigh(table: Array, scalars: Array) -> None:
-    _weigh_learners(scalars)
-    weights = table[WEIGHTS]
-    fill(weights, 0.0)
+def _weigh(table: Array, scalars: Array) -> None:
+    experts, s = TrackingRows(table), TrackingScalars(scalars)
+    _weigh_learners(s)
+    fill(experts.weights, 0.0)
     for k in range(N_LEARNERS):
-        own = table[LEARNERS + k]
-        share = scalars[SHARE + k]
-        rate, tilt = _rates(scalars, k)
-        least = _exponents(table[BEHIND + k // N_TILTS], rate, table[LATELY], tilt, own)
-        factor = 1 / decay_all(own, least, table[COPIES])
+        own = experts.learners[k]
+        share = s.share[k]
+        rate, tilt = _rates(s, k)
+        least = _exponents(experts.behind[k // N_TILTS], rate, experts.lately, tilt, own)
+        factor = 1 / _decay_all(own, least, experts.copies)
         for i in range(own.size):
             own[i] *= factor
-            weights[i] += share * own[i]
+            experts.weights[i] += share * own[i]
 
 
 @kernel()
-def log_weights(table: Array, scalars: Array, present: Array, out: Array) -> None:
-    # It writes only to `out`, since several threads may be predicting from this table.
-    lately = table[LATELY]
+def _log_weights(table: Array, scalars: Array, present: Array, out: Array) -> None:
+    experts, s = TrackingRows(table), TrackingScalars(scalars)
+    lately = experts.lately
     for k in range(N_LEARNERS):
-        behind = table[BEHIND + k // N_TILTS]
-        (rate, tilt) = _rates(scalars, k)
+        behind = experts.behind[k // N_TILTS]
+        rate, tilt = _rates(s, k)
         least = math.inf
         total = 0.0
         for i in range(out.size):
             least = min(least, rate * behind[i] + tilt * lately[i])
         for i in range(out.size):
-            total += table[COPIES, i] * math.exp(least - (rate * behind[i] + tilt * lately[i]))
+            total += experts.copies[i] * math.exp(least - (rate * behind[i] + tilt * lately[i]))
         offset = math.log(TILT_PRIOR[k % N_TILTS] / total)
-        offset -= _rate(scalars, MIXER) * scalars[LEARNER_BEHIND + k]
+        offset -= _rate(s, MIXER) * s.learner_behind[k]
         for i in range(out.size):
             exponent = rate * behind[i] + tilt * lately[i]
-            term = offset + math.log(table[COPIES, i]) + (least - exponent)
+            term = offset + math.log(experts.copies[i]) + (least - exponent)
             if k > 0:
                 term = max(out[i], term) + math.log1p(math.exp(-abs(out[i] - term)))
             out[i] = term
@@ -177,17 +240,19 @@ def log_weights(table: Array, scalars: Array, present: Array, out: Array) -> Non
 class Tracking(CompiledRule):
     """Our rule for streams that drift, with nothing to tune.
 
-    Four *anchors* play exponential weights. Two look for the best blend, from the loss linearised
-    at their own prediction, and two for the best expert, from the plain losses. One of each pair
-    remembers everything and the other about 100 rounds; the last also lets no expert fall far
-    behind. Each anchor is also played with a mild and a strong *tilt* towards the experts that did
-    best in the last round or two. A *mixer*, exponential weights again, blends these twelve
-    learners. Every rate follows the variance of the losses that its learner has seen, so none
-    depends on the units.
+    It runs twelve exponential-weights learners side by side, and mixes them by exponential weights
+    again. Every learning rate follows the variance of the losses that its learner has seen, so the
+    result does not depend on the units. No regret bound has been proved for it.
 
-    It linearises by itself where the loss has a gradient and `loss_bound` is not a number, and
-    otherwise uses the plain losses throughout. No regret bound is proved for it. After
-    ``add_expert`` or ``remove_expert``, every learner restarts from the weights then played.
+    Four of the learners are *anchors*. Two of these look for the best blend of the experts, from
+    the loss linearised at their own prediction. The other two look for the best single expert. One
+    of each pair remembers everything, and the other about 100 rounds. The last anchor also lets no
+    expert fall far behind. The other eight learners are the anchors with a mild or a strong *tilt*
+    towards the experts that did best in the last round or two.
+
+    The rule linearises by itself if the loss has a gradient and `loss_bound` is not a number.
+    Otherwise every learner uses the plain losses. After ``add_expert`` or ``remove_expert``, every
+    learner restarts from the weights that are then played.
 
     Examples
     --------
@@ -200,14 +265,24 @@ class Tracking(CompiledRule):
     0
     """
 
-    _n_rows = MIXER_TANGENT + 1 - RULE_ROW
-    _n_scalars = END - RULE_SCALAR
+    _kernels = Kernels(
+        "tracking",
+        _update,
+        _weigh,
+        _log_weights,
+        leap=_LEAP,
+        n_tangents=N_LINEARIZED + 1,
+        tangent_rows=_tangent_rows,
+        update_with_tangents=_update_with_tangents,
+    )
+    _rows = TrackingRows
+    _scalars = TrackingScalars
     _linearizes_itself = True
 
     def _adopt(self, table: Array, scalars: Array, log_target: Array, added: bool) -> None:
         # Every learner restarts from the target. The rates and the mixer keep what they learned.
-        exponents = np.log(table[COPIES]) - log_target
-        table[LATELY] = 0.0
-        for anchor in range(N_ANCHORS):
-            rate = _rate(scalars, anchor * N_TILTS)
-            table[BEHIND + anchor] = (exponents - exponents.min()) / rate
+        experts, s = TrackingRows(table), TrackingScalars(scalars)
+        exponents = np.log(experts.copies) - log_target
+        rates = 1 / np.sqrt(s.variance + s.shortfall + _TINY)[:MIXER:N_TILTS]
+        experts.lately[:] = 0.0
+        experts.behind = (exponents - exponents.min()) / rates[:, None]

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._engine.jit import Array
 from .._input.parameters import check_count
-from .._input.tables import as_floats
+from .._input.table import as_floats
 
 Indices = NDArray[np.intp]
 

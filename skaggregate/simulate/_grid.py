@@ -9,7 +9,7 @@ from sklearn.model_selection import ParameterGrid
 
 from .._input.parameters import check_count, shortlist
 from ..rules import Rule
-from ..rules._compiled import CompiledRule
+from ..rules._base import CompiledRule
 from ..rules._names import PAPER_CONSTANTS, resolve_rule
 from ._scenario import Scenario, check_seed
 

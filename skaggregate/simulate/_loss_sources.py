@@ -6,9 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._engine.jit import Array
-from .._input.columns import name_columns
-from .._input.prior import count_copies
-from .._input.tables import as_floats
+from .._input.parameters import count_copies
+from .._input.table import as_floats, name_columns
 from ._choosers import Chooser, Indices, choose_sources, resolve_chooser
 from ._scenario import Scenario
 

@@ -11,11 +11,10 @@ from sklearn.base import clone, is_classifier
 from .._aggregator.estimator import OnlineExpertAggregator
 from .._engine.jit import Array
 from .._game.game import blocks
-from .._input.index import warn_if_y_is_reordered
-from .._input.parameters import check_count
-from .._input.prior import count_copies
-from .._input.tables import count_rows, take_rows
-from ..oracles._functions import read_hindsight
+from .._input.order import warn_if_y_is_reordered
+from .._input.parameters import check_count, count_copies
+from .._input.table import count_rows, take_rows
+from ..oracles._best import read_hindsight
 from ..rules import Rule
 from ._choosers import Chooser, Indices, choose_sources, resolve_chooser
 from ._scenario import Scenario, check_seed

@@ -13,10 +13,8 @@ from .._engine.jit import Array
 from .._game.game import Game, blocks
 from .._game.play import play_block
 from .._game.terms import Terms
-from .._input.columns import name_columns
-from .._input.parameters import check_count
-from .._input.prior import count_copies
-from .._input.tables import as_floats
+from .._input.parameters import check_count, count_copies
+from .._input.table import as_floats, name_columns
 from ..rules import Rule
 from ..rules._names import resolve_rule
 from ._choosers import Indices

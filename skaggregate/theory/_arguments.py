@@ -7,7 +7,7 @@ import numpy as np
 
 from .._engine.jit import Array
 from .._input.parameters import check_number
-from .._input.tables import as_floats
+from .._input.table import as_floats
 from ..rules import FTRLCARE, Hedge, MetaCARE
 from ..rules._names import PAPER_RULES, resolve_rule
 

@@ -8,9 +8,8 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import linprog
 
 from .._engine.jit import Array
-from .._input.columns import column_labels, name_columns
-from .._input.prior import count_copies
-from .._input.tables import as_floats, as_table
+from .._input.parameters import count_copies
+from .._input.table import as_floats, as_table, column_labels, name_columns
 
 # The solver cannot tell a smaller gap from 0, relative to the expert's least shortfall on a source.
 _RESOLUTION = 1e-9

@@ -1,6 +1,6 @@
 import pytest
 
-from skaggregate._engine.entry import Entry
+from skaggregate._engine.jit import Entry
 
 
 @pytest.fixture

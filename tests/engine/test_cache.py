@@ -15,7 +15,7 @@ import pytest
 
 from skaggregate import OnlineExpertAggregator
 from skaggregate._engine import cache, jit
-from skaggregate._engine.budget import Budget
+from skaggregate._engine.jit import Budget
 
 PROBE = """
 from joblib import Parallel, delayed
@@ -59,7 +59,7 @@ def test_kernels_run_where_no_cache_can_be_written(tmp_path, monkeypatch):
     ("edited", "stale"),
     [
         ("_engine/vector.py", {"_engine.loop", "_high.deep.loop"}),
-        ("rules/_hedge.py", {"_engine.loop", "_high.deep.loop"}),
+        ("rules/_care.py", {"_engine.loop", "_high.deep.loop"}),
         ("_high/other/part.py", {"_high.deep.loop"}),
         ("plot/_loss.py", set()),
     ],
@@ -122,7 +122,7 @@ def test_cached_code_is_used_at_once(new_entry, caplog):
 
 def test_many_short_calls_add_up_in_any_thread(new_entry, caplog, monkeypatch):
     ticks = iter(range(10**6))
-    monkeypatch.setattr("skaggregate._engine.entry.time.thread_time", lambda: next(ticks))
+    monkeypatch.setattr("skaggregate._engine.jit.time.thread_time", lambda: next(ticks))
     entry = new_entry(patience=50)
     assert entry(1.0) == 2
     assert not entry.compiled

@@ -1,11 +1,13 @@
-"""The weighted median, and the range of combined probabilities."""
+"""The weighted median, the draw, served predictions, and the range of combined probabilities."""
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.model_selection import GridSearchCV
 
 from skaggregate import OnlineExpertAggregator, backtest, play
+from skaggregate.plot import RegretDisplay
 
 
 def median_of(X, **settings):
@@ -49,14 +51,41 @@ def test_the_median_claims_no_guarantee(forecasts):
         backtest(OnlineExpertAggregator(loss_bound=100, combine=combine), *forecasts)
         for combine in ("average", "median")
     )
-    assert average._guarantee.obstacle is None
-    assert "median" in median._guarantee.obstacle
+    assert RegretDisplay.from_backtest(average, ax=Figure().subplots()).note is None
+    assert "median" in RegretDisplay.from_backtest(median, ax=Figure().subplots()).note
 
 
 def test_the_median_is_refused_for_classification():
     aggregator = OnlineExpertAggregator(loss="brier").fit([[0.1, 0.8]] * 2, [0, 1])
     with pytest.raises(ValueError, match="'median' is for regression"):
         aggregator.set_params(combine="median").predict([[0.1, 0.8]])
+
+
+def test_a_draw_follows_the_weights_of_those_awake_and_ignores_other_sleepers():
+    n_rows = 20_000
+    aggregator = OnlineExpertAggregator(combine="sample", prior=[4, 3, 2, 1], random_state=0)
+    X = np.tile([0.0, 1, 2, 3], (n_rows, 1))
+    among_all = aggregator.predict(X)
+    X[:, 1] = np.nan
+    among_awake = aggregator.predict(X)
+    kept = among_all != 1
+    assert_array_equal(among_awake[kept], among_all[kept])
+    for draws, weights in [(among_all, [4, 3, 2, 1]), (among_awake, [4, 0, 2, 1])]:
+        shares = np.bincount(draws.astype(int)) / n_rows
+        assert_allclose(shares, np.divide(weights, sum(weights)), atol=4 * 0.5 / n_rows**0.5)
+
+
+@pytest.mark.parametrize("loss", ["absolute_error", lambda y, p: np.abs(p - y)])
+def test_late_labels_are_charged_to_the_predictions_that_were_served(forecasts, loss):
+    X, y = forecasts
+    X[::3, 0] = np.nan
+    weight = np.arange(len(y)) % 4
+    aggregator = OnlineExpertAggregator(loss=loss)
+    aggregator.partial_fit_issued(aggregator.issue(X), y, sample_weight=weight)
+    served = np.nansum(weight * np.abs(np.nanmean(X, axis=1) - y) + 0 * X.T, axis=1)
+    own = np.nansum(weight * np.abs(X.T - y), axis=1)
+    assert_allclose(aggregator.summary()["regret"], served - own)
+    assert_allclose(aggregator.summary()["relative_loss"], own / served)
 
 
 @pytest.mark.parametrize("combine", ["average", "leader", "sample"])

@@ -3,7 +3,7 @@
 import numba
 import numpy as np
 
-from skaggregate._engine.softmax import UNDERFLOW, exponentiate
+from skaggregate._engine.vector import UNDERFLOW, exponentiate
 
 
 def test_exp_is_within_its_error_bound():

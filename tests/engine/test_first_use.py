@@ -20,7 +20,7 @@ from skaggregate import (
     play,
 )
 from skaggregate._combiner.method import interface
-from skaggregate._engine import entry, loop
+from skaggregate._engine import jit, loop
 from skaggregate._engine.cache import DiskCache
 from skaggregate._warming import JOBS
 from skaggregate.losses import Huber, Loss
@@ -65,7 +65,7 @@ def plain_calls(monkeypatch, forget_compiled_code):
     def compile_it(*args, **options):
         raise CompilesError
 
-    def run_plain(function, args, run=entry.run_plain):
+    def run_plain(function, args, run=jit.run_plain):
         calls.append(function.__name__)
         return run(function, args)
 
@@ -73,8 +73,8 @@ def plain_calls(monkeypatch, forget_compiled_code):
     forget_compiled_code(monkeypatch)
     monkeypatch.setenv("SKAGGREGATE_COMPILE", "auto")
     monkeypatch.setattr(DiskCache, "may_hold_code", lambda _: False)
-    monkeypatch.setattr(entry.Entry, "_dispatcher", compile_it)
-    monkeypatch.setattr(entry, "run_plain", run_plain)
+    monkeypatch.setattr(jit.Entry, "_dispatcher", compile_it)
+    monkeypatch.setattr(jit, "run_plain", run_plain)
     monkeypatch.setattr(loop, "_entry", loop._entry.__wrapped__)
     for budget in (interface._BUDGET, RULES["hedge"]._kernels.weigh.entry.budget):
         monkeypatch.setattr(budget, "spent", 0.0)
@@ -93,12 +93,12 @@ def plain_calls(monkeypatch, forget_compiled_code):
 def test_a_long_job_compiles_before_its_first_round(plain_calls, estimator, n_rows):
     with pytest.raises(CompilesError):
         estimator.fit(np.ones((n_rows, 3)), np.ones(n_rows))
-    assert set(plain_calls) <= {"weigh"}
+    assert all(name.startswith("_weigh") for name in plain_calls)
 
 
 def test_a_services_kernels_add_up_their_time(plain_calls, monkeypatch):
     ticks = iter(np.arange(10_000) / 64)
-    monkeypatch.setattr(entry.time, "thread_time", lambda: next(ticks))
+    monkeypatch.setattr(jit.time, "thread_time", lambda: next(ticks))
     combiner = ForecastCombiner()
     with pytest.raises(CompilesError):
         for _ in range(100):
@@ -182,11 +182,11 @@ def test_nothing_is_left_to_compile_after_warm(monkeypatch, forget_compiled_code
     def note(self, steps, *args):
         name = f"{self.function.__module__}.{self.function.__name__}"
         needed.add((name, tuple(map(numba.typeof, args))))
-        return entry.run_plain(self.plain, args)
+        return jit.run_plain(self.plain, args)
 
     needed = set()
     forget_compiled_code(monkeypatch)
-    monkeypatch.setattr(entry.Entry, "run", note)
+    monkeypatch.setattr(jit.Entry, "run", note)
     for job in JOBS.values():
         job()
     warmed, needed = needed, set()

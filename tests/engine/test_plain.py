@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from skaggregate import ForecastCombiner, OnlineExpertAggregator, QuantileCombiner, backtest
 from skaggregate._engine import jit
-from skaggregate._engine.extrema import lesser
 from skaggregate._engine.plain import run_plain
+from skaggregate._engine.vector import lesser
 from skaggregate.losses import Huber, Pinball
 from skaggregate.rules._names import RULES
 

@@ -15,8 +15,8 @@ import pytest
 from numba.core import caching, cpu, dispatcher
 
 from skaggregate import OnlineExpertAggregator
-from skaggregate._engine import cache, entry, jit, loop, probabilities
-from skaggregate._engine.budget import Budget
+from skaggregate._engine import cache, combine, jit, loop
+from skaggregate._engine.jit import Budget
 from skaggregate.rules._names import RULES
 
 SOURCE = """
@@ -153,25 +153,25 @@ def test_the_logger_silences_the_notice(count_notices, caplog):
 
 @pytest.mark.parametrize("loss", ["squared_error", "brier"])
 def test_nothing_runs_as_plain_python_once_the_loop_is_compiled(monkeypatch, loss):
-    def run_plain(function, args, run=entry.run_plain):
+    def run_plain(function, args, run=jit.run_plain):
         plain_calls.append(function.__name__)
         return run(function, args)
 
     plain_calls = []
     kernels = RULES["meta-care"]._kernels
-    for kernel in (kernels.weigh, kernels.log_weights, probabilities.normalise):
+    for kernel in (kernels.weigh, kernels.log_weights, combine.normalise):
         monkeypatch.setattr(kernel.entry, "compiled", None)
         monkeypatch.setattr(kernel.entry, "_looked_on_disk", True)
         monkeypatch.setattr(kernel.entry, "budget", Budget(patience=math.inf))
     monkeypatch.setenv("SKAGGREGATE_COMPILE", "auto")
     monkeypatch.setattr(loop, "_entry", loop._entry.__wrapped__)
     monkeypatch.setattr(loop, "Budget", lambda patience: Budget(patience=0.0))
-    monkeypatch.setattr(entry, "run_plain", run_plain)
+    monkeypatch.setattr(jit, "run_plain", run_plain)
 
     X = np.random.default_rng(0).random((10, 3))
     y = np.arange(10) % 2
     OnlineExpertAggregator(loss=loss).fit(X, y)
-    assert "weigh" in plain_calls
+    assert "_weigh_meta" in plain_calls
     plain_calls.clear()
     OnlineExpertAggregator(loss=loss).fit(X, y).remove_expert("x0")
     assert plain_calls == []

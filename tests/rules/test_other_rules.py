@@ -11,8 +11,8 @@ from scipy.special import logsumexp, softmax
 
 from skaggregate import OnlineExpertAggregator, backtest, play
 from skaggregate._engine.jit import compile_entry
+from skaggregate._engine.vector import log1p_ratio
 from skaggregate.rules import FixedShare, MLPoly, Prod
-from skaggregate.rules._logarithm import log1p_ratio
 
 DATA = Path(__file__).parent.parent.parent.parent / "shared" / "data"
 SUITE = (
