@@ -14,7 +14,7 @@ from .._combiner.reading.series import choose_series
 from .._confidence.compare import warn_if_infinite
 from .._engine.jit import Array
 from .._game.game import Game
-from .._game.scoring import Scorer
+from .._game.terms import Scorer
 from .._input.outcomes import REGRESSION, likeliest_labels, unless_all_ones
 from .._input.parameters import check_choice, check_count
 from .._input.table import rows_of, take_rows
@@ -162,8 +162,6 @@ class BacktestResult(Saved):
             contenders=_by_name(game.names, contenders),
         )
         return cls(estimator, played)
-
-    _guarantee = property(lambda self: self._played.guarantee)  # forwarder
 
     def _dump(self) -> SavedForm:
         played = self._played

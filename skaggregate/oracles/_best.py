@@ -1,8 +1,6 @@
 """The oracles: the best that could have been done on a finished stream."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,11 +17,9 @@ from .._input.parameters import check_count
 from .._saving import Saved, with_defaults
 from .._scores import mean_rows
 from .._types import Values
-from ..losses import Loss
+from ..losses import LossLike
 from . import _blends
 from ._hindsight import Hindsight, mean_over_experts, put_to_sleep
-
-LossLike: TypeAlias = str | Loss | Callable[[np.ndarray, np.ndarray], ArrayLike]
 
 _EXPERT = 0  # the two fields of a leg: a run of rows on which one expert is followed
 _FIRST_ROW = 1

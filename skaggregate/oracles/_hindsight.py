@@ -11,7 +11,7 @@ import numpy as np
 from .._engine.jit import Array
 from .._engine.outliers import OUTLIER_FACTOR
 from .._game.game import blocks
-from .._game.scoring import Scorer
+from .._game.terms import Scorer
 from .._scores import mean_rows, ratio
 
 

@@ -2,6 +2,7 @@
 
 import pickle
 import re
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -22,7 +23,8 @@ LIVE = Live(7 + 2 * CALLS, 3, pd.Timedelta("150min"), pd.Timedelta("3D"), n_awai
 
 
 def text_of(result):
-    return re.sub(r"<[^>]+>", "", result.report().partition("<body>")[2])
+    with mock.patch.object(Figure, "savefig"):  # it is most of a report's time
+        return re.sub(r"<[^>]+>", "", result.report().partition("<body>")[2])
 
 
 def rebuilt(X, y, shadow=None, labels=None, schedule=LIVE, **more):
@@ -207,4 +209,4 @@ def test_it_is_saved_whole(forecasts, through_skops):
     assert b"skaggregate._" not in pickle.dumps(result)
     opened = through_skops(pickle.loads(pickle.dumps(result)))
     assert_frame_equal(opened.summary(), result.summary())
-    assert opened.report() == result.report()
+    assert text_of(opened) == text_of(result)

@@ -261,7 +261,7 @@ def test_dates_in_order_become_the_axis(display, index, title):
     ax = plt.subplots()[1]
     X, y = probabilities(len(index))
     assert display.from_backtest(replay(pd.DataFrame(X, index), y), ax=ax).ax_ is ax
-    ax.figure.canvas.draw()
+    assert ax.get_xticklabels()  # which places and formats the ticks
     assert ax.get_xlabel() == title
     assert len(plt.get_fignums()) == 1
 

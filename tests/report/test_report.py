@@ -5,6 +5,7 @@ import runpy
 import sys
 from html.parser import HTMLParser
 from pathlib import Path
+from unittest import mock
 from urllib.parse import unquote
 
 import matplotlib.pyplot as plt
@@ -59,8 +60,14 @@ class Parsed(HTMLParser):
         return [float(cell.rstrip("%")) / (100 if "%" in cell else 1) for cell in cells]
 
 
+def words_of(result):
+    """Rendering the pictures is most of a report's time, so only some tests do it."""
+    with mock.patch.object(plt.Figure, "savefig"):
+        return Parsed(result.report())
+
+
 def read(X, y, estimator=None, **options):
-    return Parsed(backtest(estimator or OnlineExpertAggregator(), X, y, **options).report())
+    return words_of(backtest(estimator or OnlineExpertAggregator(), X, y, **options))
 
 
 @pytest.fixture(scope="module")
@@ -88,7 +95,7 @@ def test_the_page_is_written_returned_and_whole(panel, tmp_path):
 
 
 def test_names_stay_text(panel):
-    parsed = Parsed(panel.report())
+    parsed = words_of(panel)
     assert set(NAMES) <= set(parsed.rows)
     assert not parsed.tags & {"b", "i", "script"}
 
@@ -96,7 +103,7 @@ def test_names_stay_text(panel):
 def test_a_clear_gain_is_said_in_one_sentence():
     X = np.random.default_rng(0).normal(size=(600, 4)) * [1, 1.1, 1.1, 5]
     result = backtest(OnlineExpertAggregator(), X, np.zeros(600))
-    headline, sentence, *_ = Parsed(result.report()).text.strip().splitlines()
+    headline, sentence, *_ = words_of(result).text.strip().splitlines()
     gains = 1 - result.losses["aggregate"].mean() / result.losses.mean()
     assert headline == "Combining helps"
     assert sentence == (
@@ -107,7 +114,7 @@ def test_a_clear_gain_is_said_in_one_sentence():
 
 
 def test_the_verdict_is_that_of_a_single_look(panel):
-    text = Parsed(panel.report()).text
+    text = words_of(panel).text
     table = panel.compare("aggregate", anytime=False)
     _, lower, upper = table.loc["plain median"] / panel.losses["plain median"].mean()
     assert f"95% interval: {lower:.1%} to {min(upper, 1):.1%} better\nMore than luck" in text
@@ -118,7 +125,7 @@ def test_a_stack_is_neither_the_best_model_nor_in_the_plain_average(forecasts):
     result = backtest(OnlineExpertAggregator(stack=True), X + 5, y)
     assert result.losses.mean().drop("aggregate").idxmin() == "stack"
     for opened in (result, pickle.loads(pickle.dumps(result))):
-        parsed = Parsed(opened.report())
+        parsed = words_of(opened)
         assert "the best single model, x" in parsed.text
         assert "with 4 models" in parsed.text
         expected = np.mean((X.mean(axis=1) + 5 - y) ** 2)
@@ -126,14 +133,13 @@ def test_a_stack_is_neither_the_best_model_nor_in_the_plain_average(forecasts):
 
 
 def test_series_and_coverage_are_those_of_the_summary(panel):
-    page = panel.report()
-    parsed = Parsed(page)
+    parsed = words_of(panel)
     ratios = panel.summary(by="series")["ratio"].sort_values()
     listed = [label for label in parsed.rows if label.startswith("<i>")]
     assert listed == [*ratios.index[:5], *ratios.index[::-1][:5]]
     assert parsed.rows[listed[0]][0] == f"{1 - ratios.iloc[0]:.1%} better"
     assert parsed.rows["80%"] == [f"{panel.summary().coverage_80['aggregate']:.1%}"]
-    assert "By series" not in panel.for_series(listed[0]).report()
+    assert "By series" not in words_of(panel.for_series(listed[0])).text
 
 
 def test_overlapping_horizons_are_listed_and_widen_the_verdict():
@@ -147,7 +153,7 @@ def test_overlapping_horizons_are_listed_and_widen_the_verdict():
     table[["ets", "arima"]] = y[:, None] + rng.normal(size=(240, 2)) * table[["h"]].to_numpy()
     combiner = ForecastCombiner(["ets", "arima"], series="shop", time="cutoff", target_time="ds")
     result = backtest(combiner, table, y)
-    parsed = Parsed(result.report())
+    parsed = words_of(result)
     for horizon, loss in result.losses["aggregate"].groupby(table["h"]).mean().items():
         assert float(parsed.rows[str(horizon)][1]) == pytest.approx(loss, rel=1e-3)
     by_cutoff = result.losses.groupby(table["cutoff"]).mean()
@@ -212,7 +218,7 @@ def test_a_gain_within_luck_is_not_claimed():
     table = result.compare("aggregate", anytime=False)
     assert (table["difference"] > 0).all()
     assert (table["lower"] < 0).any()
-    text = Parsed(result.report()).text
+    text = words_of(result).text
     assert text.strip().startswith("Combining may help")
     assert "(could be luck)" in text
 
@@ -222,7 +228,7 @@ def test_scores_of_numbers_use_weights_and_leave_out_sleep(forecasts):
     X[::3, 1] = np.nan
     weights = np.arange(120) % 4
     result = backtest(OnlineExpertAggregator(loss=Pinball(0.7)), X, y, sample_weight=weights)
-    parsed = Parsed(result.report())
+    parsed = words_of(result)
     for label, values in {"aggregate": result.predictions, "x1": X[:, 1]}.items():
         mass = weights * ~np.isnan(values)
         errors = np.nan_to_num(values - y)

@@ -1,1 +1,0 @@
-from ._best import read_hindsight  # noqa: F401  # forwarder
