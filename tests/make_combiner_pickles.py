@@ -10,7 +10,6 @@ from pathlib import Path
 import numpy as np
 
 from skaggregate import ForecastCombiner, QuantileCombiner, backtest
-from skaggregate._combiner.saving import FORMAT
 from skaggregate.losses import Huber
 
 FOLDER = Path(__file__).parent / "data" / "combiners"
@@ -67,5 +66,6 @@ if __name__ == "__main__":
             "after": report(combiner.partial_fit(X[cut:], y[cut:]), X[cut:]),
         }
     FOLDER.mkdir(exist_ok=True)
-    with open(FOLDER / f"format-{FORMAT}.pkl", "xb") as file:
+    version = ForecastCombiner().__getstate__()["_format_version"]
+    with open(FOLDER / f"format-{version}.pkl", "xb") as file:
         pickle.dump(stored, file, protocol=4)

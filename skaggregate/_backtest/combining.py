@@ -1,5 +1,6 @@
 """A combiner's backtest is its `fit`, which already works out what each row would have got."""
 
+import copy
 from dataclasses import replace
 from typing import Any
 
@@ -9,18 +10,15 @@ from sklearn.base import clone
 from tqdm import tqdm
 
 from .._combiner.base import Combiner
-from .._combiner.clock.pending import NOT_YET
-from .._combiner.clock.steps import Spacing, count_due
-from .._combiner.memory import Memory
-from .._combiner.output import select_keys
-from .._combiner.reading.batch import SortedRows, TimeColumn
+from .._combiner.inputs import SortedRows
+from .._combiner.memory import Memory, new_clock
+from .._combiner.series import series_index
 from .._combiner.settings import resolve_loss
-from .._combiner.summaries import series_index
+from .._combiner.summaries import select_keys
+from .._combiner.tables import NOT_YET, Forecasts
 from .._engine.jit import Array
-from .._input.index import index_of
-from .._input.tables import count_rows
-from .combiner_result import CombinerBacktestResult
-from .played import Played
+from .._input.table import count_rows, index_of
+from .result import CombinerBacktestResult
 
 
 def backtest_combiner(
@@ -29,78 +27,88 @@ def backtest_combiner(
     _refuse_aggregator_arguments(combiner, **for_aggregators)
     twin = clone(combiner)
     with tqdm(total=count_rows(X), unit="row", disable=not progress) as bar:
-        rows, issued = twin._fit(X, y, sample_weight, keep_issued=True, on_progress=bar.update)
+        rows, issued = twin._fit(
+            X, y, sample_weight, afresh=True, keep_issued=True, on_progress=bar.update
+        )
     assert issued is not None
     memory = twin._started()
     settings = memory.settings
 
-    in_order = (np.diff(rows.order) > 0).all()
-    places = slice(None) if in_order else rows.restore(np.arange(len(rows)))
-    loss = resolve_loss(twin.loss).loss if settings.level is None else None
-    played = _record(memory, rows, loss).take(places)
-    quantiles = None
-    if settings.quantiles:
-        quantiles = issued.quantiles[places][:, played.levels.searchsorted(settings.quantiles)]
-    return CombinerBacktestResult(
-        predictions=issued.predictions[places],
-        quantiles=quantiles,
-        weights=pd.DataFrame(issued.shares[places], index_of(X), played.names, copy=False),
-        estimator=twin,
-        played=played,
-        keys=select_keys(settings, rows.layout.columns, X),
-    )
-
-
-def _record(memory: Memory, rows: SortedRows, loss: Any) -> Played:
-    settings = memory.settings
+    levels = np.sort(rows.layout.levels or settings.quantiles)
+    by_row = {
+        "forecasts": rows.forecasts if settings.keys else rows.forecasts.copy(),
+        "predictions": issued.predictions,
+        "weights": issued.shares,
+        "y": issued.y,
+        "sample_weight": np.ones(len(rows)) if rows.sample_weight is None else rows.sample_weight,
+        "steps": rows.steps,
+        "series": rows.series,
+    }
+    facts: dict[str, Any] = {"quantiles": None, "level_places": None, "loss": None}
     if settings.level is None:
-        levels = np.sort(settings.quantiles)
-        level_places = None
+        facts["loss"] = resolve_loss(twin.loss).loss
     else:
-        levels = np.sort(rows.layout.levels)
-        level_places = levels.searchsorted(rows.layout.levels)[rows.levels]
-    weights = np.ones(len(rows)) if rows.sample_weight is None else rows.sample_weight
-    played = Played(
+        by_row["level_places"] = levels.searchsorted(rows.layout.levels)[rows.levels]
+    if settings.quantiles:
+        by_row["quantiles"] = issued.quantiles[:, levels.searchsorted(settings.quantiles)]
+    if rows.time and rows.target and (calendar := memory.clock.calendar):
+        by_row["targets"] = rows.target.places
+        times = rows.time.by_row(), rows.target.by_row()
+        by_row["horizons"] = calendar.seeing(*times).horizons(*times)
+        facts["target_times"] = rows.target.as_index(settings.target_time)
+    delay = _longest_wait(memory, rows, np.where(by_row["sample_weight"] > 0, issued.y, np.nan))
+    if (np.diff(rows.order) < 0).any():
+        places = rows.restore(np.arange(len(rows)))
+        by_row = {name: values.take(places, axis=0) for name, values in by_row.items()}
+    facts |= by_row
+    facts["weights"] = pd.DataFrame(by_row["weights"], index_of(X), rows.layout.names, copy=False)
+    return CombinerBacktestResult._from_panel(
+        twin,
+        select_keys(settings, rows.layout.columns, X),
         names=rows.layout.names,
         keys=series_index(rows.keys, settings.series) if settings.series else None,
-        times=rows.time.distinct.as_index().rename(settings.time) if rows.time else None,
+        times=rows.time.as_index(settings.time) if rows.time else None,
         levels=levels,
-        loss=loss,
-        delay=settings.delay,
-        forecasts=rows.forecasts,
-        y=np.where(weights > 0, rows.y, np.nan),
-        sample_weight=weights,
-        steps=rows.steps,
-        series=rows.series,
-        level_places=level_places,
-    )
-    if rows.time is None:
-        return played
-    played = replace(played, delay=_longest_wait(memory, rows, rows.time, played.y))
-    if rows.target is None or memory.calendar is None:
-        return played
-    return replace(
-        played,
-        target_times=rows.target.distinct.as_index().rename(settings.target_time),
-        targets=rows.target.places,
-        horizons=memory.calendar.horizons(rows.time.by_row(), rows.target.by_row()),
+        delay=delay,
+        **facts,
     )
 
 
-def _longest_wait(memory: Memory, rows: SortedRows, time: TimeColumn, y: Array) -> int:
-    """The most later steps that were issued before a row's outcome was known."""
-    delay = memory.settings.delay
-    slow = memory.slow_series  # its places are those of `rows`, as the memory was new
-    if rows.target:
-        due = memory.due(rows.target.by_row())
-        is_counted = ~np.isnan(y)
-    elif memory.spacing.is_offset or len(slow):
-        due, _ = count_due(rows.series, time.by_row(), delay=delay, spacing=Spacing(), slow=slow)
-        is_counted = due < NOT_YET
+def served_loss(
+    combiner: Combiner, X: Any, y: Any, *, delay: Any, block_size: Any, sample_weight: Any
+) -> float:
+    """The mean loss that a copy of the combiner would have served, predicting and then learning."""
+    _refuse_aggregator_arguments(combiner, delay, block_size, classes=None)
+    twin = copy.copy(combiner)
+    rows, issued = twin._fit(X, y, sample_weight, afresh=False, keep_issued=True)
+    assert issued is not None
+    weights = np.ones(len(rows)) if rows.sample_weight is None else rows.sample_weight
+    is_scored = ~np.isnan(issued.y + issued.predictions) & (weights > 0)
+    if not is_scored.any():
+        raise ValueError("No new row has both an outcome and a forecast, so none can be scored.")
+    outcomes, predictions = issued.y[is_scored], issued.predictions[is_scored]
+    if rows.layout.levels:
+        levels = np.array(rows.layout.levels)[rows.levels[is_scored]]
+        losses = (outcomes - predictions) * (levels - (outcomes < predictions))
     else:
-        return delay
-    steps_between = time.ticks.searchsorted(due) - rows.steps - 1
-    return int(steps_between[is_counted].max(initial=0))
+        losses = resolve_loss(vars(twin)["loss"]).loss(outcomes, predictions)
+    return float(np.average(losses, weights=weights[is_scored]))
+
+
+def _longest_wait(memory: Memory, rows: SortedRows, y: Array) -> int:
+    """The most later steps that were issued before a row's outcome was known."""
+    if rows.time is None:
+        return memory.settings.delay
+    # The clock runs again from the start. The series' places are those of `rows`, as it was new.
+    clock = new_clock(memory.settings, memory.layout)
+    time = rows.time.by_row()
+    target = rows.target.by_row() if rows.target else time
+    played = replace(Forecasts.empty(), series=rows.series, time=time, target=target)
+    clock.advance(played)
+    _, due = clock.due(Forecasts.empty(), played)
+    is_counted = ~np.isnan(y) if rows.target else due < NOT_YET
+    steps_between = rows.time.ticks.searchsorted(due) - rows.steps - 1
+    return int(steps_between[is_counted].max(initial=0 if rows.target else clock.delay))
 
 
 def _refuse_aggregator_arguments(

@@ -1,6 +1,6 @@
 """The two combiners of forecast tables.
 
-`reading` checks a table and sorts its rows. `clock` works out from the times what was known when,
-and `method` issues and learns in that order. `advancing` joins the three, and leads from one
-`memory` to the next. The estimators only wire these together.
+Every call takes one path. `inputs` checks a table and sorts its rows. `arriving` sorts out what is
+new in them, and takes in outcomes. `playing` asks the `clock` when each outcome is due, and has
+`method` issue and learn in that order. All this is done on a draft of the `memory`.
 """

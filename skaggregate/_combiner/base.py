@@ -2,9 +2,9 @@
 
 import copy
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import fields, replace
-from typing import Any, ClassVar, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -14,28 +14,20 @@ from sklearn.utils import Tags
 from .._engine.jit import Array
 from .._experts.ensemble import EnsembleOfExperts
 from .._game.notices import warn_of_gaps
-from .._input.index import follow_dates, index_of
-from .._input.outcomes import check_lengths
-from .._input.parameters import check_choice
-from .._input.weights import read_sample_weight, take_sample_weight
-from .._saving import check_format, pack, unpack
-from . import output, saving
-from .advancing import advance
-from .issuing import Issued
+from .._input.order import follow_dates
+from .._input.outcomes import check_lengths, read_sample_weight
+from .._input.parameters import check_choice, shortlist
+from .._input.table import Table, index_of
+from .._saving import SavedForm
+from .._types import ColumnName, Features, Values
+from ..exceptions import _warn
+from . import checks, inputs, playing, saving, summaries
+from .arriving import warn_if_outcomes_have_stopped
+from .inputs import Layout, SortedRows
 from .memory import Memory
-from .predicting import predict
-from .reading.batch import SortedRows, read_rows
-from .reading.forecasts import warn_of_unlearned_columns
-from .reading.outcomes import (
-    inspect_new_rows,
-    outcomes_of_rows,
-    read_outcome_table,
-    read_rows_with_y,
-    read_y,
-)
-from .reading.series import choose_series, warn_if_none_recurs
+from .playing import Issued
+from .series import choose_series, warn_if_none_recurs
 from .settings import CombinerSettings
-from .summaries import current_weights, summarise
 
 _PARAMETERS = (
     *("experts", "level", "series", "time", "target_time", "delay"),
@@ -49,33 +41,60 @@ _PARAMETER_OF = {"columns": "experts", "models": "experts"} | dict.fromkeys(
 
 class Combiner(RegressorMixin, EnsembleOfExperts[Memory]):
     _HOW_TO_START = "Call fit or partial_fit first, or update with forecasts."
+    _UPGRADES = saving.UPGRADES
     _memory: Memory | None = None
 
-    __metadata_request__fit: ClassVar = {"sample_weight": None}
+    def fit(self, X: Features, y: Values, sample_weight: Values | None = None) -> Self:
+        """Start afresh, and learn from a history of forecasts in order of time.
 
-    def fit(self, X: Any, y: Any, **fit_params: Any) -> Self:
-        """Start afresh, then play the rows in order of time.
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n_rows, n_columns)
+            The key columns and the forecasts, from pandas, polars or Arrow. An array's columns are
+            given by position. A forecast that is NaN is left out of its row.
+        y : array-like of shape (n_rows,)
+            The outcomes. NaN marks one that is still to come.
+        sample_weight : array-like of shape (n_rows,), default=None
+            It scales a row's losses, and 0 skips the row. A weight of 2 is not the same as giving
+            the row twice, which would make two steps of it.
 
-        It takes ``sample_weight`` as a keyword, as :meth:`partial_fit` does.
+        Examples
+        --------
+        >>> from skaggregate import ForecastCombiner
+        >>> combiner = ForecastCombiner().fit([[9.0, 13.0]] * 50, [10.0] * 50)
+        >>> combiner.predict([[9.0, 13.0]]).round(1)
+        array([10.])
         """
-        self._fit(X, y, take_sample_weight("fit", fit_params))
+        self._fit(X, y, sample_weight, afresh=True)
         return self
 
-    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Learn from more rows. After an error, nothing has changed.
+    def partial_fit(self, X: Features, y: Values, sample_weight: Values | None = None) -> Self:
+        """Learn from more rows, given as for :meth:`fit`. After an error, nothing has changed.
 
-        With `target_time` it is :meth:`update`, with the outcomes taken from y. Without it, a time
-        at or before the last one learned for its series is refused. Either way, a NaN in y is an
-        outcome still to come. `sample_weight` scales a row's losses, and 0 skips the row.
+        With `target_time`, this is :meth:`update` with the outcomes taken from y. Without it, a
+        time that has already been learned for its series is refused, but a row whose outcome was
+        NaN may come again. A series may also come back from a time that lay far in the future by
+        mistake, with a warning.
+
+        Examples
+        --------
+        >>> from skaggregate import ForecastCombiner
+        >>> combiner = ForecastCombiner()
+        >>> for outcome in [10.0, 10.5, 9.5]:
+        ...     combiner = combiner.partial_fit([[9.0, 13.0]], [outcome])
+        >>> combiner.summary()["rounds_awake"].tolist()
+        [3, 3]
         """
-        memory = self._current()
-        rows = self._read(memory, X, y, sample_weight)
-        if len(rows):
-            self._memory = _after_rows(memory, rows, X, y)
+        self._fit(X, y, sample_weight, afresh=False)
         return self
 
-    def update(self, forecasts: Any = None, outcomes: Any = None, outcome: Any = "y") -> Any:
-        """Take in outcomes, then combine the forecasts and remember them until theirs come.
+    def update(
+        self,
+        forecasts: Features | None = None,
+        outcomes: Values | None = None,
+        outcome: ColumnName = "y",
+    ) -> Any:
+        """Take in outcomes, then combine the forecasts and remember them until their outcomes come.
 
         It needs `target_time`. After an error, nothing has changed.
 
@@ -83,62 +102,105 @@ class Combiner(RegressorMixin, EnsembleOfExperts[Memory]):
         ----------
         forecasts : DataFrame or None, default=None
             A table like X. Rows of a series' newest time replace any earlier copy, so a job may run
-            twice. Older rows are history, and are left out of the result.
+            twice. Older rows that were sent before are history, and are left out of the result.
+            Older rows that are new are combined, with a warning.
+
+            To tell the two apart, the combiner remembers the keys of the forecasts of the last 100
+            steps, up to 100,000 of them or as many as are pending. Rows from before then are taken
+            for history, with a warning unless the table runs on into the rows that it remembers.
         outcomes : DataFrame or None, default=None
             The `series` and `target_time` columns, and the column `outcome`. They may come in any
-            order, and again and again. A revision counts until the outcome is due, which is once
-            there is a forecast made at or after ``target_time + delay``.
+            order and any number of times, but two different values in one call are an error. The
+            newest value counts, until a forecast has drawn on it. Later revisions are counted in
+            ``summary(by="series")``, for as long as their forecasts are remembered. One that is
+            several times the range of its series' recent outcomes also gets a warning.
+
+            There is a warning too if a series has outcomes overdue and gets none in ten updates.
         outcome : column name, default="y"
-            It is not taken for an expert, in this call or in later ones.
+            The column of outcomes, which is never taken for an expert. Until a table of `outcomes`
+            has been passed, such a column among the forecasts gives the outcomes.
 
         Returns
         -------
         DataFrame, or None without `forecasts`
             Of the kind that was given, in the same order: the keys, ``combined``, and for
             `quantiles` columns such as ``combined-lo-80``, ``combined-median``, ``combined-hi-80``.
-        """
-        memory = self._current()
-        settings = memory.settings
-        if settings.target_time is None:
-            raise ValueError(
-                "update needs target_time, the column that says what time each forecast is for, "
-                "as in time='cutoff', target_time='ds'. Without it, use predict and partial_fit."
-            )
-        layout = memory.layout
-        if outcomes is not None or outcome != "y":
-            layout = replace(layout, outcome=outcome)
-        rows = issued = given = result = None
-        if forecasts is not None:
-            rows = read_rows(settings, layout, forecasts, type(self).__name__)
-            issued = Issued.blank(memory, rows)
-            if len(rows):
-                inspect_new_rows(settings, layout, rows)
-                layout = rows.layout
-        if outcomes is not None:
-            layout, given = read_outcome_table(settings, layout, outcomes, outcome)
-        draft = memory.draft(layout)
-        advance(draft, rows, given, issued)
 
-        if rows is not None and issued is not None:
-            warn_of_gaps(issued.predictions[issued.was_issued])
-            result = output.frame_of_issued(settings, forecasts, rows, issued)
-        self._memory = draft
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from skaggregate import ForecastCombiner
+        >>> combiner = ForecastCombiner(time="made", target_time="day")
+        >>> for today in range(50):
+        ...     forecasts = pd.DataFrame({"made": [today], "day": today + 1, "a": 9.0, "b": 13.0})
+        ...     combined = combiner.update(forecasts, pd.DataFrame({"day": [today], "y": 10.0}))
+        >>> combined.round(1)
+           made  day  combined
+        0    49   50      10.0
+        """
+        with self._lock:
+            memory = self._current()
+            settings = memory.settings
+            if settings.target_time is None:
+                raise ValueError(
+                    "update needs target_time, the column that says what time each forecast is "
+                    "for, as in time='cutoff', target_time='ds'. Without it, use predict and "
+                    "partial_fit."
+                )
+            layout = memory.layout
+            if outcomes is not None:
+                layout = replace(layout, outcome=outcome, has_outcome_table=True)
+            elif outcome != "y":
+                layout = replace(layout, outcome=outcome)
+            rows = issued = given = result = None
+            if forecasts is not None:
+                rows = self._read(settings, layout, forecasts)
+                given = inputs.outcomes_among_forecasts(settings, rows)
+                checks.check_rows(settings, layout, rows)
+                checks.check_series(settings, rows)
+                issued = Issued.blank(memory, rows)
+                layout = rows.layout
+            if outcomes is not None:
+                layout, given = inputs.read_outcome_table(settings, layout, outcomes, outcome)
+            draft = memory.draft(layout)
+            playing.advance(draft, rows, given, issued)
+
+            if rows is not None and issued is not None:
+                warn_if_outcomes_have_stopped(draft, memory)
+                warn_of_gaps(issued.predictions[issued.was_issued])
+                result = summaries.frame_of_issued(settings, forecasts, rows, issued)
+            self._adopt(draft)
         return result
 
-    def predict(self, X: Any) -> Array:
-        """Combine each row's forecasts, and change nothing. It works before any outcome.
+    def predict(self, X: Features) -> Array:
+        """Combine each row's forecasts, and change nothing. It works before any outcome has come.
 
-        With `target_time` it gives what :meth:`update` would. Without it, each row is taken to lie
-        in the step that is due. A row on which every expert is asleep gets NaN, with a warning.
+        With `target_time`, it gives what :meth:`update` would with no new outcome. Without it, each
+        row is taken to lie in the next step, and every outcome of an earlier step is used, whatever
+        the `delay`. A row that has no forecast at all gets NaN, with a warning.
+
+        Examples
+        --------
+        >>> from skaggregate import ForecastCombiner
+        >>> ForecastCombiner().predict([[9.0, 10.0, 14.0]])  # it starts on the median
+        array([10.])
         """
         rows, issued = self._issue(X)
         return rows.restore(issued.predictions)
 
-    def explain(self, X: Any) -> pd.DataFrame:
+    def explain(self, X: Features) -> pd.DataFrame:
         """Split each prediction into a share for each expert and a last column, ``correction``.
 
-        A share is the expert's weight on that row times its forecast as the guard left it, and 0
-        for a sleeper. Each row sums to the prediction.
+        A share is the expert's weight on that row times its forecast, or 0 if that forecast is
+        missing or was set aside. Each row sums to the prediction.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from skaggregate import ForecastCombiner
+        >>> ForecastCombiner().explain(pd.DataFrame({"ets": [9.0], "arima": [13.0]}))
+           ets  arima  correction
+        0  4.5    6.5         0.0
         """
         rows, issued = self._issue(X, explain=True)
         names = rows.layout.names
@@ -149,34 +211,70 @@ class Combiner(RegressorMixin, EnsembleOfExperts[Memory]):
         parts = np.column_stack([shares, issued.predictions - shares.sum(axis=1)])
         return pd.DataFrame(rows.restore(parts), index_of(X), [*names, last])
 
-    def summary(self, by: str = "expert") -> pd.DataFrame:
-        """Score what was issued, on every outcome given so far. A round is a row.
+    def summary(self, by: Literal["expert", "series", "horizon"] = "expert") -> pd.DataFrame:
+        """Score the combined forecasts on every outcome given so far. A round is a row.
 
         Parameters
         ----------
         by : {"expert", "series", "horizon"}, default="expert"
-            By expert: its ``weight`` averaged over the series; its ``mean_loss`` and ``regret``
-            (our loss minus its own, so negative where we did better) over its ``rounds_awake``;
-            and ``rounds_guarded``, on which its forecast was set aside.
+            What a row of the summary stands for.
 
-            By series or horizon: our ``mean_loss``, ``plain_median_loss``, their ``ratio``, the
-            ``rounds`` scored, and a series' ``heaviest_expert``. With `target_time` there are also
-            ``rounds_pending``, which wait for their outcome, and ``rounds_dropped``, whose outcome
-            was 100 periods overdue, or 10 times the longest horizon if that is more.
+        Returns
+        -------
+        DataFrame
+            By expert, it has the expert's ``weight``, averaged over the series, and its
+            ``mean_loss`` over its ``rounds_awake``. On those rows, ``regret`` is the combiner's
+            loss minus the expert's, and ``relative_loss`` is the expert's loss over the combiner's.
+            Rank the experts by that, as they may have forecast different rows. ``rounds_guarded``
+            counts its forecasts that were set aside.
+
+            By series or horizon, it has the combiner's ``mean_loss``, the ``plain_median_loss``,
+            their ``ratio``, the ``rounds`` scored, and a series' ``heaviest_expert``.
+
+            With `target_time`, ``rounds_pending`` still wait for their outcomes. A forecast waits
+            for 100 steps, or 10 times the longest horizon if that is more, and is then among the
+            ``rounds_dropped``. A series' ``outcomes_revised`` changed after they had been learned.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from skaggregate import ForecastCombiner
+        >>> table = pd.DataFrame({"ets": [9.0] * 50, "arima": 13.0})
+        >>> ForecastCombiner().fit(table, [10.0] * 50).summary()[["mean_loss", "rounds_awake"]]
+                mean_loss  rounds_awake
+        expert
+        ets           1.0            50
+        arima         9.0            50
         """
         check_choice("by", by, ("expert", "series", "horizon"))
-        return summarise(self._started(), by)
+        return summaries.summarise(self._started(), by)
 
-    def forget(self, series: Any) -> Self:
-        """Drop one series, or a list of them. What they taught the others stays.
+    def forget(self, series: Hashable | Iterable[Hashable]) -> Self:
+        """Drop series that have ended, to free their memory. What they taught the others stays.
 
-        With several `series` columns, a series is a tuple. One that comes back starts anew.
+        Parameters
+        ----------
+        series : key, or list of keys
+            A key is a tuple if several columns name the series. One that comes back starts anew.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from skaggregate import ForecastCombiner
+        >>> table = pd.DataFrame({"shop": ["a", "b"], "ets": 9.0, "arima": 13.0})
+        >>> combiner = ForecastCombiner(series="shop").fit(table, [10.0, 12.0])
+        >>> combiner.forget("a").weights_.index.tolist()
+        ['b']
         """
-        memory = self._started()
-        n_parts = len(memory.settings.series)
-        if not n_parts:
-            raise ValueError("There is no series to forget, as series=None. Call fit to restart.")
-        self._memory = memory.without(choose_series(series, memory.places, n_parts))
+        with self._lock:
+            draft = self._started().draft()
+            n_parts = len(draft.settings.series)
+            if not n_parts:
+                raise ValueError(
+                    "There is no series to forget, as series=None. Call fit to restart."
+                )
+            playing.forget(draft, choose_series(series, draft.places, n_parts))
+            self._adopt(draft)
         return self
 
     @property
@@ -185,7 +283,7 @@ class Combiner(RegressorMixin, EnsembleOfExperts[Memory]):
 
         With `target_time`, they draw on the outcomes that were due by the newest forecast.
         """
-        return current_weights(self._started())
+        return summaries.current_weights(self._started())
 
     @property
     def expert_names_(self) -> list[str]:
@@ -197,43 +295,80 @@ class Combiner(RegressorMixin, EnsembleOfExperts[Memory]):
         X: Any,
         y: Any,
         sample_weight: Any,
+        afresh: bool,
         keep_issued: bool = False,
         on_progress: Callable[[int], object] | None = None,
     ) -> tuple[SortedRows, Issued | None]:
         """It can keep what the live loop would have issued, which is all that a backtest needs."""
-        memory = Memory.empty(CombinerSettings.resolve(vars(self)))
-        rows = self._read(memory, X, y, sample_weight)
-        is_skipped = rows.sample_weight is not None and not rows.sample_weight.any()
-        if is_skipped or (rows.target is None and np.isnan(rows.y).all()):
-            raise ValueError(
-                "Input y contains NaN, or sample_weight is zero, on every row, but fit needs at "
-                "least 1 outcome."
-            )
-        if rows.time and not rows.target:
-            warn_if_none_recurs(memory.settings.series, rows.series, rows.steps)
-        issued = Issued.blank(memory, rows, shares=True) if keep_issued else None
-        self._memory = _after_rows(memory, rows, X, y, issued, on_progress)
+        with self._lock:
+            if afresh:
+                memory = Memory.empty(CombinerSettings.resolve(vars(self)))
+            else:
+                memory = self._current()
+            settings = memory.settings
+            rows = self._read_with_y(settings, memory.layout, X, y, sample_weight)
+            if not len(rows) and not memory.layout.experts:
+                raise ValueError("Found 0 sample(s), but the first batch needs at least 1.")
+            if afresh:
+                _check_history(settings, rows)
+            issued = Issued.blank(memory, rows, shares=afresh) if keep_issued else None
+            if len(rows):
+                draft = memory.draft(rows.layout)
+                if settings.time is None:
+                    draft.last_date = follow_dates(X, y, memory.last_date)
+                playing.advance(draft, rows, inputs.outcomes_of_rows(rows), issued, on_progress)
+                self._adopt(draft)
         return rows, issued
 
-    def _read(self, memory: Memory, X: Any, y: Any, sample_weight: Any) -> SortedRows:
-        who = type(self).__name__
-        rows = read_rows_with_y(memory.settings, memory.layout, X, y, sample_weight, who)
-        if not len(rows) and not memory.layout.experts:
-            raise ValueError("Found 0 sample(s), but the first batch needs at least 1.")
+    def _adopt(self, draft: Memory) -> None:
+        draft.tidy()
+        self._memory = draft
+
+    def _read(self, settings: CombinerSettings, layout: Layout, X: Any) -> SortedRows:
+        # Models with no keys get X untouched, so it may be text or sparse.
+        table = None if settings.models and not settings.keys else Table(X)
+        is_first = not layout.experts and settings.target_time is None
+        if is_first and table and table.own_labels and table.n_rows:
+            checks.warn_of_second_time(settings, table)
+        return inputs.read_rows(settings, layout, X, table, type(self).__name__)
+
+    def _read_with_y(
+        self, settings: CombinerSettings, layout: Layout, X: Any, y: Any, sample_weight: Any
+    ) -> SortedRows:
+        """A row of weight 0 has no outcome."""
+        outcomes = inputs.read_y(y, type(self).__name__)
+        rows = self._read(settings, layout, X)
+        check_lengths("X", len(rows), outcomes)
+        weights = read_sample_weight(sample_weight, len(outcomes), X)
+        counted = outcomes if weights is None else np.where(weights > 0, outcomes, np.nan)
+        inputs.refuse_undefined_losses(settings, counted)
+        rows.y = outcomes[rows.order]
+        checks.check_series(settings, rows)
+        checks.check_rows(settings, layout, rows, getattr(y, "name", None))
+        checks.check_outcomes(settings, rows, X, y)
+        if weights is not None:
+            rows.y = counted[rows.order]
+            rows.sample_weight = weights[rows.order]
         return rows
 
     def _issue(self, X: Any, explain: bool = False) -> tuple[SortedRows, Issued]:
         memory = self._current()
-        rows = read_rows(memory.settings, memory.layout, X, type(self).__name__)
+        rows = self._read(memory.settings, memory.layout, X)
+        checks.check_rows(memory.settings, memory.layout, rows)
         if 0 < (n_learned := len(memory.layout.experts)) < len(rows.layout.experts):
-            warn_of_unlearned_columns(rows.layout.names[n_learned:])
-        issued = predict(memory, rows, explain)
+            # With no outcome at hand, a new forecaster cannot be told from a stray column.
+            _warn(
+                f"Column {shortlist(rows.layout.names[n_learned:])} was in no table that was "
+                "learned from, and is taken for a new expert. If it is no forecast, drop it, or "
+                "list the forecast columns in `experts`."
+            )
+        issued = playing.predict(memory, rows, explain)
         warn_of_gaps(issued.predictions)
         return rows, issued
 
     def _scored(self, X: Any, y: Any, sample_weight: Any) -> tuple[Array, Array, Array, Array]:
         """Outcome, prediction, weight and level, for each row that has the first two."""
-        outcomes = read_y(y, type(self).__name__)
+        outcomes = inputs.read_y(y, type(self).__name__)
         rows, issued = self._issue(X)
         check_lengths("X", len(rows), outcomes)
         weights = read_sample_weight(sample_weight, len(outcomes), X)
@@ -280,7 +415,7 @@ class Combiner(RegressorMixin, EnsembleOfExperts[Memory]):
             memory.parameters = parameters
         return memory
 
-    def set_params(self, **params: Any) -> Self:
+    def set_params(self, **params: object) -> Self:
         """Set parameters. A nested one, such as ``loss__quantile``, is set on a copy."""
         if any(name.startswith("loss__") for name in params) and hasattr(self, "loss"):
             params["loss"] = copy.deepcopy(params.get("loss", self.loss))
@@ -291,32 +426,23 @@ class Combiner(RegressorMixin, EnsembleOfExperts[Memory]):
         tags.requires_fit = False
         return tags
 
-    def __getstate__(self) -> dict[str, Any]:
-        state = dict(vars(self))
-        memory = state.pop("_memory", None)
-        saved = memory and saving.dump(memory)
-        return pack(state | {"_format_version": saving.FORMAT, "_saved_memory": saved})
+    def _dump(self) -> SavedForm:
+        saved = super()._dump()
+        memory = saved.pop("_memory", None)
+        return saved | {"_saved_memory": memory and saving.dump(memory)}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(unpack(state))
-        version = state.pop("_format_version")
-        check_format("combiner", version, saving.FORMAT)
-        if (saved := state.pop("_saved_memory")) is not None:
-            state["_memory"] = saving.load(saved, version)
-        self.__dict__.update({"target_time": None} | state)
+    def _load(self, saved: SavedForm) -> None:
+        if (memory := saved.pop("_saved_memory")) is not None:
+            saved["_memory"] = saving.load(memory)
+        super()._load(saved)
 
 
-def _after_rows(
-    memory: Memory,
-    rows: SortedRows,
-    X: Any,
-    y: Any,
-    issued: Issued | None = None,
-    on_progress: Callable[[int], object] | None = None,
-) -> Memory:
-    """The memory to go on with, after rows that came with their y."""
-    draft = memory.draft(rows.layout)
-    if memory.settings.time is None:
-        draft.last_date = follow_dates(X, y, memory.last_date)
-    advance(draft, rows, outcomes_of_rows(rows), issued, on_progress)
-    return draft
+def _check_history(settings: CombinerSettings, rows: SortedRows) -> None:
+    is_skipped = rows.sample_weight is not None and not rows.sample_weight.any()
+    if is_skipped or (rows.target is None and np.isnan(rows.y).all()):
+        raise ValueError(
+            "Input y contains NaN, or sample_weight is zero, on every row, but fit needs at "
+            "least 1 outcome."
+        )
+    if rows.time and not rows.target:
+        warn_if_none_recurs(settings.series, rows.series, rows.steps)

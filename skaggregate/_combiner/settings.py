@@ -15,10 +15,9 @@ from pandas.tseries.offsets import BaseOffset
 from .._engine.loss_kernels import GIVEN, PINBALL
 from .._experts.models import check_experts, task_of
 from .._game.scoring import LOSSES, Scorer, task_of_loss
-from .._input.columns import check_unique
-from .._input.levels import tidy_levels
-from .._input.parameters import check_count, check_number, shortlist
-from .._input.tasks import CLASSIFICATION, REGRESSION
+from .._input.outcomes import CLASSIFICATION, REGRESSION
+from .._input.parameters import check_count, check_number, shortlist, tidy_levels
+from .._input.table import check_unique
 from .method import Method
 
 Label = str | int

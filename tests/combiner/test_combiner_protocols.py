@@ -16,13 +16,14 @@ from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils import estimator_checks
+from sklearn.utils.validation import has_fit_parameter
 
 from skaggregate import ForecastCombiner, QuantileCombiner
-from skaggregate._combiner import saving
 
 KEYS = {"series": "shop", "time": "day"}
 DATA = Path(__file__).parent.parent / "data"
 STREAMS = runpy.run_path(str(DATA.parent / "make_combiner_streams.py"))
+JOBS = runpy.run_path(str(DATA.parent / "make_combiner_jobs.py"))
 FILES = sorted((DATA / "combiners").glob("*.pkl"))
 STORED = {
     f"{path.stem}-{name}": case
@@ -31,8 +32,14 @@ STORED = {
 }
 
 
+ORDER_MATTERS = {
+    "check_sample_weight_equivalence_on_dense_data": "A repeated row is a further step in time."
+}
+
+
 @estimator_checks.parametrize_with_checks(
-    [ForecastCombiner(), ForecastCombiner(quantiles=[0.1, 0.9], correct="lasting", delay=1)]
+    [ForecastCombiner(), ForecastCombiner(quantiles=[0.1, 0.9], correct="lasting", delay=1)],
+    expected_failed_checks=lambda _: ORDER_MATTERS,
 )
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
@@ -65,7 +72,9 @@ def test_a_grid_search_over_a_pipeline(panel, hub):
         assert search.best_params_ == {name: ["ets", "naive"]}
 
 
-def test_sample_weight_can_be_routed(panel):
+def test_sample_weight_can_be_found_and_routed(panel):
+    assert has_fit_parameter(ForecastCombiner(), "sample_weight")
+    assert has_fit_parameter(QuantileCombiner(), "sample_weight")
     X, y = panel
     weights = 1.0 + X["day"] % 3
     expected = ForecastCombiner(**KEYS).fit(X, y, sample_weight=weights).predict(X)
@@ -86,29 +95,52 @@ def test_a_changed_parameter_needs_a_new_fit(panel):
     assert_allclose(combiner.set_params(delay=0, loss="squared_error").predict(X), before)
 
 
-def test_every_format_has_stored_pickles():
-    assert [path.stem for path in FILES] == [f"format-{n + 1}" for n in range(saving.FORMAT)]
+def test_every_released_format_has_stored_pickles():
+    newest = ForecastCombiner().__getstate__()["_format_version"]
+    assert {path.stem for path in FILES} >= {f"format-{n}" for n in range(1, newest)}
 
 
 @pytest.mark.parametrize("name", STORED)
 def test_stored_pickles_open_whole_and_carry_on(name):
     case = STORED[name]
     combiner, X = pickle.loads(case["combiner"]), case["X"]
+    is_present = name.startswith(f"format-{combiner.__getstate__()['_format_version']}")
     for moment in ("before", "after"):
         if moment == "after":
             combiner.partial_fit(X, case["y"])
-        summary = pd.DataFrame(case[moment]["summary"], columns=combiner.summary().columns)
-        # Format 1 had another method. How near its predictions stay is in test_migration.py.
+        stored = case[moment]["summary"]
+        summary = pd.DataFrame(stored, columns=combiner.summary().columns[: stored.shape[1]])
+        # Older formats had other methods. How near their predictions stay is in test_migration.py.
         exact = ["mean_loss", "rounds_awake"]
         if moment == "before":
             exact += ["regret", "rounds_guarded"]
         assert_allclose(combiner.summary()[exact], summary[exact])
-        if name.startswith("format-1"):
-            continue
-        assert_allclose(combiner.summary(), summary, atol=1e-12)
-        assert_allclose(combiner.predict(X), case[moment]["predictions"])
-        if "quantiles" in case[moment]:
+        if is_present:
+            assert_allclose(combiner.summary(), summary, atol=1e-12)
+            assert_allclose(combiner.predict(X), case[moment]["predictions"])
+        if is_present and "quantiles" in case[moment]:
             assert_allclose(combiner.predict_quantiles(X), case[moment]["quantiles"])
+
+
+@pytest.mark.parametrize(
+    ("name", "fresh", "table"), list(JOBS["cases"]()), ids=lambda v: f"{v!s:.9}"
+)
+def test_a_job_of_the_last_release_carries_on_with_its_pending_forecasts(name, fresh, table):
+    stored = pickle.loads((DATA / "combiner_jobs" / "format-2.pkl").read_bytes())[name]
+    upgraded = pickle.dumps(pickle.loads(stored["combiner"]))
+    # The pending forecasts are scored as that release served them.
+    for by, found in JOBS["finish"](pickle.loads(upgraded), table).items():
+        assert_allclose(found, stored["finished"][by])
+
+    days = range(JOBS["SAVED_AFTER"], JOBS["N_DAYS"])
+    combiner = pickle.loads(upgraded)
+    moved = JOBS["run"](combiner, table, days) - stored["served"]
+    forgotten = fresh.predict(table.tail(len(moved))) - stored["served"]
+    assert np.sqrt(np.mean(moved**2)) < 0.1 * np.sqrt(np.mean(forgotten**2))
+    if combiner.target_time:
+        rounds = combiner.summary("series")["rounds"] + combiner.summary("series")["rounds_pending"]
+        assert len(combiner.update(table.drop(columns="y"))) == len(moved) / len(days)
+        assert rounds.sum() == len(table)
 
 
 @pytest.mark.parametrize("name", STREAMS["TIMES"])
@@ -141,17 +173,19 @@ def test_a_released_stream_keeps_its_series_its_times_and_its_delay(name):
 @pytest.mark.parametrize("name", STORED)
 def test_stored_backtests_give_their_summaries(name):
     result, expected = pickle.loads(STORED[name]["result"]), STORED[name]["result's report"]
-    assert_allclose(result.summary(), expected["summary"])
+    assert_allclose(
+        result.summary().drop(columns="relative_loss" if name < "format-3" else []),
+        expected["summary"],
+    )
     assert_allclose(result.summary(by="series").select_dtypes("number"), expected["by series"])
     assert_allclose(result.weights, expected["weights"])
 
 
-def test_a_newer_format_is_refused(monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setattr(saving, "FORMAT", saving.FORMAT + 1)
-        saved = pickle.dumps(ForecastCombiner())
+def test_a_newer_format_is_refused():
+    state = ForecastCombiner().__getstate__()
+    state["_format_version"] += 1
     with pytest.raises(ValueError, match="by a newer skaggregate"):
-        pickle.loads(saved)
+        ForecastCombiner().__setstate__(state)
 
 
 def test_a_pickle_is_small_names_only_public_paths_and_does_not_grow():

@@ -44,6 +44,25 @@ CALENDARS = {
     "tens": 10 * np.arange(N_TIMES) - 50,
     "huge integers": np.arange(N_TIMES) + 2**60,
     "fractions": 2020 + np.arange(N_TIMES) / 12,
+    "twice a month": dates("2021-01-01", "SME"),
+    "seconds off": dates("2024-01-01", "D") + pd.to_timedelta(np.arange(N_TIMES) ** 2, unit="s"),
+}
+# Their first forecasts seem to have a period.
+UNEVEN = {
+    "business hours": dates("2024-01-04", "bh"),
+    "holidays": pd.bdate_range(
+        "2023-12-11", periods=N_TIMES, freq="C", holidays=["2023-12-25", "2023-12-26", "2024-01-01"]
+    ),
+    "three days a week": pd.bdate_range(
+        "2024-01-01", periods=N_TIMES, freq="C", weekmask="1010100"
+    ),
+    "thirds of a month": pd.DatetimeIndex(
+        [f"2024-{month}-{day}" for month in range(1, 9) for day in (1, 11, 21)]
+    ),
+    "a day an hour early": dates("2024-01-01", "D")
+    - pd.to_timedelta(1 * (np.arange(24) == 9), "h"),
+    "a week a day late": dates("2024-01-01", "7D") + pd.to_timedelta(1 * (np.arange(24) == 9), "D"),
+    "numbers": np.random.default_rng(0).integers(3, 9, N_TIMES).cumsum(),
 }
 
 
@@ -132,6 +151,47 @@ def test_a_calendar_that_turns_out_finer_relabels_the_past():
     assert combiner.summary("horizon")["rounds"].to_dict() == {1: 0, 7: len(X)}
 
 
+@pytest.mark.parametrize("horizons", [(1, 2, 3, 4), (1,), (2,), (1, 3)])
+@pytest.mark.parametrize("name", UNEVEN)
+def test_a_calendar_with_no_period_counts_its_own_steps(name, horizons):
+    X, y = make_table(UNEVEN[name], horizons)
+    combiner = ForecastCombiner(**DATED)
+    result = backtest(combiner, X, y)
+    served = [combiner.update(rows, X.assign(y=y)) for _, rows in X.groupby("cutoff")]
+    for scored in (result, combiner):
+        rounds = scored.summary("horizon")["rounds"].to_dict()
+        assert rounds == dict.fromkeys(horizons, N_TIMES - max(horizons))
+    if len(horizons) == 4:  # with fewer, the first times do not show the calendar
+        assert_allclose(pd.concat(served)["combined"], result.predictions)
+
+
+@pytest.mark.parametrize("shift", ["1h", "-1h", "1s"])
+@pytest.mark.parametrize("row", [0, 40, 43])
+def test_one_odd_target_time_changes_no_horizon(row, shift):
+    X, y = make_table(CALENDARS["days"])
+    X.loc[row, "ds"] += pd.Timedelta(shift)
+    result = backtest(ForecastCombiner(**DATED), X, y)
+    for scored in (result, result.estimator):
+        assert scored.summary("horizon")["rounds"].to_dict() == dict.fromkeys([1, 2, 3, 4], 20)
+
+
+@pytest.mark.parametrize("horizons", [(1, 2, 3), (3, 4), (2, 5)])
+def test_steps_that_no_forecast_was_made_for_still_count(horizons):
+    X, y = make_table(CALENDARS["days"], horizons)
+    for kept in (~X["cutoff"].dt.day.between(8, 13), X["cutoff"].dt.day % 7 == 1):
+        result = backtest(ForecastCombiner(**DATED), X[kept], y[kept])
+        assert result.summary("horizon").index.tolist() == list(horizons)
+
+
+def test_a_hubs_horizon_below_zero_is_told_what_delay_it_needs():
+    X, y = make_table(CALENDARS["weeks"], horizons=(0, 1, 2))
+    X["cutoff"] += pd.Timedelta("7D")
+    with pytest.raises(ValueError, match=r"leave out such rows.*more than 7 days"):
+        ForecastCombiner(delay="7D", **DATED).fit(X, y)
+    result = backtest(ForecastCombiner(delay="8D", **DATED), X, y)
+    assert result.summary(by="horizon").index.tolist() == [-1, 0, 1]
+
+
 @pytest.mark.parametrize(("name", "delay"), [("weeks", "7D"), ("tens", 10), ("fractions", 1 / 12)])
 def test_a_hub_has_horizon_zero_and_a_delay(name, delay):
     combiner = ForecastCombiner(quantiles=[0.1, 0.9], delay=delay, **DATED)
@@ -181,6 +241,6 @@ def test_times_whose_horizons_cannot_be_counted_are_warned_of():
     for freq, form in [("D", "%Y%m%d"), ("MS", "%Y%m")]:
         with pytest.warns(UserWarning, match="dates written as numbers"):
             combiner.fit(*make_table(dates("2024-01-20", freq).strftime(form).astype(int)))
-    jitter = pd.to_timedelta(np.arange(N_TIMES) ** 2, unit="s")
-    with pytest.warns(UserWarning, match="'ds' are irregular"):
-        combiner.fit(*make_table(CALENDARS["days"] + jitter))
+    X, y = make_table(np.arange(N_TIMES))
+    with pytest.warns(UserWarning, match="10,000 steps or more ahead"):
+        combiner.fit(X.assign(ds=X["ds"] + 20_000 * (X.index % 4 == 3)), np.ones(len(y)))

@@ -15,7 +15,6 @@ from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 
 from skaggregate import ForecastCombiner, QuantileCombiner, backtest
-from skaggregate._combiner import advancing
 
 MODELS = ["ets", "arima", "naive"]
 DATED = {"series": "unique_id", "time": "cutoff", "target_time": "ds"}
@@ -106,7 +105,7 @@ def revised_before_due(rows, truth, today):
 
 
 def revised_too_late(rows, truth, today):
-    revisions = truth[truth["ds"] < today].assign(y=-1.0)
+    revisions = truth[truth["ds"] < today].assign(y=lambda known: known["y"] + 1)
     yield rows, pd.concat([truth[truth["ds"] == today], revisions])
 
 
@@ -156,13 +155,13 @@ def test_a_live_loop_equals_the_backtest(case, calls):
     same(served, result.to_frame().drop(columns="y"))
     combiner.update(outcomes=truth)
     for by in ("expert", "series", "horizon"):
-        same(combiner.summary(by), result.estimator.summary(by))
+        columns = combiner.summary(by).columns.drop("outcomes_revised", errors="ignore")
+        same(combiner.summary(by)[columns], result.estimator.summary(by)[columns])
 
 
-def test_a_history_may_come_in_overlapping_chunks(case, monkeypatch):
+def test_a_history_may_come_in_overlapping_chunks(case):
     combiner, table = case
     whole = clone(combiner).fit(table, table["y"])
-    monkeypatch.setattr(advancing, "ROWS_IN_A_PART", 5)
     for first in range(0, 16, 3):
         chunk = table[table["cutoff"].between(START + (first - 4) * DAY, START + (first + 2) * DAY)]
         combiner = reloaded(combiner.partial_fit(chunk, chunk["y"]))
@@ -171,6 +170,17 @@ def test_a_history_may_come_in_overlapping_chunks(case, monkeypatch):
     )
     same(combiner.update(ahead), whole.update(ahead))
     same(combiner.summary("horizon"), whole.summary("horizon"))
+
+
+def test_a_table_too_long_to_be_played_at_once_gives_what_short_calls_give():
+    combiner, table = make_case("points", n_days=25, shops=np.arange(1000), kept=0.95)
+    truth = outcomes_of(table)
+    days = table.groupby("cutoff")
+    served = pd.concat(combiner.update(rows, truth[truth["ds"] == day]) for day, rows in days)
+    result = backtest(combiner, table, table["y"])
+    same(served, result.to_frame().drop(columns="y"))
+    combiner.update(outcomes=truth)
+    same(combiner.summary("series"), result.estimator.summary("series"))
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -223,9 +233,7 @@ def test_a_series_that_comes_late_draws_on_no_later_outcome(case):
         assert_allclose(combiner.update(early)["combined"], unlearned)
     with pytest.warns(UserWarning, match="older than outcomes"):
         combiner.partial_fit(late, late["y"])
-    assert (
-        combiner.summary("series").loc["c", "rounds"] == (late["cutoff"] >= START + 3 * DAY).sum()
-    )
+    assert combiner.summary("series").loc["c", "rounds"] == len(late)
 
 
 def test_a_job_on_offset_series_may_run_twice(case):
@@ -268,13 +276,14 @@ def test_a_backtest_is_scored_by_horizon_and_allows_for_their_overlap(case):
     summary = result.summary(by="horizon")
     assert_allclose(summary["mean_loss"], result.losses["aggregate"].groupby(horizons).mean())
     same(summary[["ratio", "rounds"]], result.estimator.summary("horizon")[["ratio", "rounds"]])
-    low, high = result._quantiles().values[:, [0, -1]].T
+    values = result.predictions.reshape(-1, 3) if result.quantiles is None else result.quantiles
+    low, high = values[:, [0, -1]].T
     cases = table.drop_duplicates(["unique_id", "cutoff", "ds"])
     inside = cases["y"].between(low, high)
     assert_allclose(summary["coverage_80"], inside.groupby(horizons).mean())
-    assert result._played.delay == 2
+    assert result._played.panel.delay == 2
     every_other_day = table[table["cutoff"].dt.day % 2 == 0]
-    assert backtest(combiner, every_other_day, every_other_day["y"])._played.delay == 1
+    assert backtest(combiner, every_other_day, every_other_day["y"])._played.panel.delay == 1
     same(reloaded(result).for_series("b").to_frame(), result.to_frame()[table["unique_id"] == "b"])
 
 
@@ -283,7 +292,7 @@ def test_predict_gives_what_update_would_and_changes_nothing(case):
     history, future = table[table["cutoff"] < "2024-03-12"], table[table["cutoff"] >= "2024-03-12"]
     saved = pickle.dumps(combiner.fit(history, history["y"]))
     for rows in (future, future[future["cutoff"] == "2024-03-13"], history.tail(9)):
-        expected = pickle.loads(saved).update(rows)["combined"]
+        expected = pickle.loads(saved).update(rows.drop(columns="y"))["combined"]
         assert_allclose(combiner.predict(rows), expected)
         assert_allclose(combiner.explain(rows).sum(axis=1), expected)
     assert pickle.dumps(combiner) == saved
@@ -305,24 +314,26 @@ def test_older_forecasts_are_history(case):
 
 
 @pytest.mark.parametrize("by", ["target time", "horizon"])
-def test_older_forecasts_that_were_never_sent_are_not_lost_in_silence(case, by):
+def test_older_forecasts_that_were_never_sent_are_combined(case, by):
     combiner, table = case
+    table = table[table["cutoff"] < START + 6 * DAY]
     groups = table["ds"] if by == "target time" else table["ds"] - table["cutoff"]
     with pytest.warns(UserWarning, match="series 'a' at time .* was never sent before"):
         for _, rows in table.groupby(groups):
-            combiner.partial_fit(rows, rows["y"])
+            assert len(combiner.update(rows.drop(columns="y"))) == len(rows)
+    combiner.update(outcomes=table)
+    assert combiner.summary("series")["rounds"].sum() == len(table)
 
 
-def test_an_outcome_that_is_due_when_it_comes_is_not_revised(case):
+def test_an_outcome_may_be_revised_until_a_forecast_has_drawn_on_it(case):
     combiner, table = case
     is_last = table["cutoff"] == table["cutoff"].max()
     truth = outcomes_of(table)
-    combiner.update(table[~is_last])
-    combiner.update(outcomes=truth)
-    unrevised = reloaded(combiner)
-    combiner.update(outcomes=truth[truth["ds"] < table["cutoff"].max()].assign(y=0.0))
-    same(combiner.summary(), unrevised.summary())
-    same(combiner.update(table[is_last]), unrevised.update(table[is_last]))
+    combiner.update(table[~is_last].drop(columns="y"))
+    never_wrong = reloaded(combiner)
+    combiner.update(outcomes=truth.assign(y=0.0))
+    same(combiner.update(table[is_last], truth), never_wrong.update(table[is_last], truth))
+    same(combiner.summary("series"), never_wrong.summary("series"))
 
 
 def test_a_series_that_ended_is_not_learned_twice(case):
@@ -482,7 +493,7 @@ def test_update_and_horizons_need_a_target_time(panel):
 def test_outcomes_that_cannot_meet_their_forecasts_are_noticed():
     combiner, table = make_case("points", n_days=5, shops=["01", "02"])
     truth = outcomes_of(table)
-    combiner.update(table)
+    combiner.update(table.drop(columns="y"))
     with pytest.warns(UserWarning, match="No outcome so far has the target time"):
         combiner.update(outcomes=truth.assign(ds=truth["ds"] + DAY / 2))
     combiner.update(outcomes=truth)
@@ -518,13 +529,15 @@ def test_series_that_only_ever_have_outcomes_do_not_pile_up():
     combiner, table = make_case("points")
     expected = replayed(combiner, table)
     served = []
-    sizes = []
+    twin = clone(combiner)
+    extra_bytes = []
     for today, rows in table.groupby("cutoff"):
         stranger = outcomes_of(rows).head(1).assign(unique_id=f"{today:%F}")
         served.append(combiner.update(rows, pd.concat([outcomes_of(rows), stranger])))
-        sizes.append(len(pickle.dumps(combiner)))
+        twin.update(rows, outcomes_of(rows))
+        extra_bytes.append(len(pickle.dumps(combiner)) - len(pickle.dumps(twin)))
     same(pd.concat(served), expected)
-    assert sizes[-1] == sizes[-6]
+    assert extra_bytes[-1] == pytest.approx(extra_bytes[2], abs=100)  # a series takes 1,000 or more
 
 
 def test_a_mistyped_year_does_not_stop_the_other_series_from_learning():

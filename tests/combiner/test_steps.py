@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 
 from skaggregate import ForecastCombiner, QuantileCombiner
-from skaggregate._combiner import advancing
 from skaggregate.losses import Pinball
 
 EXPERTS = ["ets", "arima", "lgbm", "naive"]
@@ -68,10 +67,9 @@ def test_the_units_of_one_series_change_nothing(case, issued, factor):
     close(issued(combiner, scaled, y * units) / units[:, None], issued(combiner, X, y))
 
 
-def test_how_steps_are_chunked_changes_nothing(case, monkeypatch):
+def test_how_steps_are_chunked_changes_nothing(case):
     combiner, X, y = case
     whole = clone(combiner).fit(X, y)
-    monkeypatch.setattr(advancing, "ROWS_IN_A_PART", 12)
     for _, chunk in X.groupby(X["day"] // 7):
         combiner.partial_fit(chunk, y[chunk.index])
     close(combiner.predict(X), whole.predict(X))

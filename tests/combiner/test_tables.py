@@ -12,7 +12,7 @@ from sklearn.base import clone
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from skaggregate import ForecastCombiner
-from skaggregate._combiner import ledger
+from skaggregate.exceptions import NoForecastWarning
 
 KEYS = {"series": "shop", "time": "day"}
 
@@ -155,15 +155,15 @@ def test_a_key_that_changed_type_is_not_taken_for_a_new_series(unchanged):
     unchanged(combiner, "1 and '01' differ only in type", combiner.predict, X.assign(state=[1, 2]))
 
 
-def test_an_interruption_loses_nothing(panel, unchanged, monkeypatch):
-    def interrupt(*arguments):
-        raise KeyboardInterrupt
-
+def test_a_failure_after_the_learning_loses_nothing(panel, unchanged):
     X, y = panel
-    early = X["day"] < 5
-    combiner = ForecastCombiner(**KEYS).fit(X[early], y[early])
-    monkeypatch.setattr(ledger.Totals, "adding", interrupt)  # it comes after the learning
-    unchanged(combiner, None, combiner.partial_fit, X[~early], y[~early], error=KeyboardInterrupt)
+    table = X.assign(target=X["day"] + 1, y=y)
+    combiner = ForecastCombiner(target_time="target", **KEYS)
+    combiner.update(table[table["day"] < 5], table)
+    later = table[table["day"] >= 5].copy()
+    later.loc[later.index[-1], ["ets", "arima", "lgbm", "naive"]] = np.nan
+    # Warnings are errors in the tests, and this one comes last of all.
+    unchanged(combiner, "asleep", combiner.update, later, table, error=NoForecastWarning)
 
 
 def test_suspect_columns_are_warned_of(panel):

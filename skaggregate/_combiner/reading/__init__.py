@@ -1,1 +1,1 @@
-"""Reads a table of forecasts and its keys into a checked batch, sorted by step and series."""
+# forwarder

@@ -1,19 +1,25 @@
-"""Reads the time column, and refuses times whose order would be a guess."""
+"""Reads a column of times, and puts the times of every call on one scale.
 
+Times whose order would be a guess are refused.
+"""
+
+import datetime
 import re
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from ..._input.index import MONTH_NAME
-from ..._input.parameters import shortlist
-from ..._input.time_order import find_misordered_layout, may_start_again
-from ...exceptions import _warn
-from ..method import Indices
+from .._input.order import find_misordered_layout, may_start_again
+from .._input.parameters import shortlist
+from .._input.table import Table
+from .._input.text import MONTH_NAME
+from ..exceptions import _warn
+from .calendar import Calendar, Period
+from .method import Indices
 from .series import factorize_key
-from .table import Table
+from .tables import NOT_YET, Ticks
 
 NUMBERS = "numbers"
 DATES = "dates"
@@ -21,6 +27,10 @@ ZONED = "dates with a time zone"
 DURATIONS = "durations"
 _NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 TICKS_IN_A_YEAR = 10**12  # of text that has a year and a count
+MICROSECOND = 1000  # in nanoseconds
+_HOUR = 3600 * 10**9
+# So that the target 0.1 + 0.2 is the target 0.3.
+_DECIMALS = 9
 _UNREADABLE = TypeError, ValueError, OverflowError
 _NUMBER = re.compile(r"-?\d+(\.\d+)?")
 _AROUND_DIGITS = re.compile(r"^[^\d-]\D*|\D+$")
@@ -40,37 +50,163 @@ _ZONE = re.compile(r"[T ]\d.*(Z|[+-]\d\d(:?\d\d)?)$")
 
 @dataclass(frozen=True, slots=True)
 class Times:
-    """The distinct times of a batch, in order."""
+    """Some distinct times, as they were given."""
 
     kind: str  # times of different kinds cannot be compared
     ticks: np.ndarray
     unit: int  # nanoseconds in a tick, or 1
-    labels: pd.Index  # as the user gave them
+    labels: pd.Index
 
-    def as_index(self) -> pd.Index:
+
+@dataclass(frozen=True, slots=True)
+class TimeScale:
+    """The first table settles it."""
+
+    kind: str
+    unit: int  # nanoseconds in a tick, and 0 if the times are not dates or durations
+    utc_offset: int = 0  # in ticks
+
+    @classmethod
+    def of(cls, times: Times) -> Self:
+        """Microseconds reach further than nanoseconds, which end in the years 1677 and 2262."""
+        if times.kind not in (DATES, ZONED, DURATIONS):
+            return cls(times.kind, unit=0)
+        unit = 1 if times.unit == 1 and (times.ticks % MICROSECOND).any() else MICROSECOND
+        offset = times.kind == ZONED and pd.Timestamp(times.labels[0]).utcoffset()
+        hours = offset / datetime.timedelta(hours=1) if offset else 0
+        return cls(times.kind, unit, utc_offset=round(hours * _HOUR / unit))
+
+    def ordered_ticks(self, times: Times, label: Any) -> Ticks:
+        """For when only their order matters."""
+        if times.kind != self.kind:
+            raise ValueError(
+                f"The times cannot be ordered: column {label!r} holds {times.kind}, but held "
+                f"{self.kind} before. All the columns of times must be of one kind."
+            )
+        ticks = times.ticks
+        factor = times.unit // self.unit if self.unit else 1
+        if not factor:
+            return ticks // (self.unit // times.unit)
+        if ticks.dtype.kind == "f":
+            return ticks.astype(float)
+        if max(-int(ticks.min()), int(ticks.max())) * factor >= NOT_YET:
+            raise ValueError(f"The times in column {label!r} are out of range: {times.labels}.")
+        return ticks.astype(np.int64) * factor
+
+    def spaced_ticks(self, times: Times, label: Any) -> Ticks:
+        """For when their differences matter too."""
+        ticks = self.ordered_ticks(times, label)
+        if "YYYY" in self.kind:
+            return _count_across_years(ticks, self.kind, label)
+        if ticks.dtype.kind != "f":
+            return ticks
+        ticks = ticks.round(_DECIMALS)
+        are_whole = (ticks == ticks.round()).all() and np.abs(ticks).max() < 2**53
+        return ticks.astype(np.int64) if are_whole else ticks
+
+    def delay_in_ticks(self, delay: Any) -> float:
+        is_duration = isinstance(delay, pd.Timedelta)
+        if not delay:
+            return 0
+        if is_duration and self.unit:
+            return -(-delay.value // self.unit)
+        if not is_duration and not self.unit:
+            return delay
+        wanted = f"a duration, such as '{delay}D' for days" if self.unit else "a number"
+        raise ValueError(
+            f"With target_time, delay is how long after its target time an outcome is known. The "
+            f"times are {self.kind}, so delay must be {wanted}; got {delay!r}."
+        )
+
+    def new_calendar(self) -> Calendar:
+        hour = _HOUR // self.unit if self.unit else 0
+        clock_change = hour if self.kind == ZONED else 0
+        return Calendar(Period(24 * hour, clock_change, self.utc_offset))
+
+
+@dataclass(frozen=True, slots=True)
+class TimeColumn:
+    scale: TimeScale
+    ticks: Ticks  # of the distinct times, in order
+    labels: pd.Index  # of the same, as the user gave them
+    places: Indices  # of each row among them
+
+    def by_row(self) -> Ticks:
+        return self.ticks[self.places]
+
+    def describe(self, row: int | np.integer) -> Any:
+        return self.labels[self.places[row]]
+
+    def as_index(self, name: Any) -> pd.Index:
         """The labels, with dates as dates even if they came as text."""
-        if self.kind not in (DATES, ZONED) or isinstance(self.labels, pd.DatetimeIndex):
-            return self.labels
-        unit = next(name for name, size in _NANOSECONDS.items() if size == self.unit)
-        dates = pd.DatetimeIndex(self.ticks.astype(f"datetime64[{unit}]"))
-        return dates.tz_localize("UTC") if self.kind == ZONED else dates
+        if self.scale.kind not in (DATES, ZONED) or isinstance(self.labels, pd.DatetimeIndex):
+            return self.labels.rename(name)
+        unit = "us" if self.scale.unit == MICROSECOND else "ns"
+        dates = pd.DatetimeIndex(self.ticks.astype(f"datetime64[{unit}]"), name=name)
+        return dates.tz_localize("UTC") if self.scale.kind == ZONED else dates
 
 
 def read_times(
-    table: Table, label: Any, earlier_kind: str | None = None, role: str = "time"
-) -> tuple[Indices, Times]:
-    """Each row's step, counted from 0 in this batch. `earlier_kind` is the stream's so far."""
-    column = table.key(role, label)
+    table: Table, label: Any, role: str, scale: TimeScale | None, is_spaced: bool
+) -> TimeColumn:
+    """On the stream's scale, if it has one yet. Unless `is_spaced`, only their order matters."""
+    column = table.column(label, role)
     codes, distinct = factorize_key(column, role, label)
+    times = None
     if isinstance(column, pd.Categorical) and column.ordered:
-        measured = _measure_categories(column.categories, distinct, label)
-    else:
-        measured = None
-    if measured is None:
-        measured = _measure_or_refuse(distinct, label, earlier_kind)
-        _check_against_calendar(measured, codes, label)
-    ticks, firsts, steps = np.unique(measured.ticks, return_index=True, return_inverse=True)
-    return steps[codes], replace(measured, ticks=ticks, labels=distinct[firsts])
+        times = _measure_categories(column.categories, distinct, label)
+    if times is None:
+        try:
+            times = Times(*_measure(distinct, scale.kind if scale else None), labels=distinct)
+        except _UNREADABLE as error:
+            raise _unordered(distinct, label) from error
+        _check_against_calendar(times, codes, label)
+    scale = scale or TimeScale.of(times)
+    ticks = scale.spaced_ticks(times, label) if is_spaced else scale.ordered_ticks(times, label)
+    ticks, firsts, places = np.unique(ticks, return_index=True, return_inverse=True)
+    return TimeColumn(scale, ticks, distinct[firsts], places[codes])
+
+
+def due_times(target: Ticks, delay: float) -> Ticks:
+    """When the outcomes of these target times are known. The delay is in ticks."""
+    if not delay:
+        return target
+    due = target + delay
+    # Each of the three numbers that are compared may have been rounded.
+    return due - 2 * 10.0**-_DECIMALS if due.dtype.kind == "f" else due
+
+
+def warn_of_dates_as_numbers(times: TimeColumn, targets: TimeColumn, label: Any) -> None:
+    """202412 and 202501 are in the right order, but do not lie one period apart."""
+    if targets.scale.kind != NUMBERS or targets.ticks.dtype.kind == "f":
+        return
+    hundreds, last_digits = np.divmod(np.concatenate([times.ticks, targets.ticks]), 100)
+    has_years = (hundreds >= 1900) & (hundreds < 2200)
+    has_months = (hundreds >= 190001) & (hundreds < 220000) & (hundreds % 100 <= 12)
+    has_counts = (last_digits >= 1) & (last_digits <= 53)
+    if ((has_years | has_months) & has_counts).all() and np.ptp(hundreds):
+        _warn(
+            f"The times in column {label!r} look like dates written as numbers, such as "
+            f"{targets.ticks[-1]}. Horizons and the delay are then miscounted at the end of a "
+            "month or a year. Convert both columns with pandas.to_datetime(..., format=...)."
+        )
+
+
+def _count_across_years(ticks: Ticks, kind: str, label: Any) -> Ticks:
+    """Text such as "2024-11", "2024Q4" and "2024-W52", as a running count."""
+    years, counts = np.divmod(ticks, TICKS_IN_A_YEAR)
+    marks = kind.partition("'")[2].replace("YYYY", "").replace("N", "").upper().strip("'-/._ ")
+    if marks == "Q" and counts.max() <= 4:
+        return 4 * years + counts
+    if marks in ("", "M") and counts.max() <= 12:
+        return 12 * years + counts
+    if marks == "W" and counts.max() <= 53:
+        firsts = [datetime.date.fromisocalendar(year, 1, 1).toordinal() for year in years.tolist()]
+        return np.array(firsts) // 7 + counts
+    raise ValueError(
+        f"Column {label!r} holds {kind}, whose periods cannot be counted across years. With "
+        "target_time, give the times as dates or as numbers."
+    )
 
 
 def _unordered(times: pd.Index, label: Any, reason: str = "") -> ValueError:
@@ -79,14 +215,6 @@ def _unordered(times: pd.Index, label: Any, reason: str = "") -> ValueError:
         "Give them all as numbers, as dates, as ordered categories, or as text in the form "
         "2024-01-31. Convert other text with pandas.to_datetime(..., format=...)."
     )
-
-
-def _measure_or_refuse(times: pd.Index, label: Any, earlier_kind: str | None) -> Times:
-    """In the order given."""
-    try:
-        return Times(*_measure(times, earlier_kind), labels=times)
-    except _UNREADABLE as error:
-        raise _unordered(times, label) from error
 
 
 def _check_against_calendar(times: Times, codes: Indices, label: Any) -> None:
