@@ -18,8 +18,8 @@ from .._engine.jit import Array
 _WARM_UP = 200  # outcomes for which all are called
 _PERIOD = 32  # outcomes between two choices
 _FADE = math.exp(-_PERIOD / 2000)  # at each choice, for a memory of 2,000 outcomes
-# A diverged expert ruins the blend, so its loss counts for at most so many median losses.
-_MOST_OVER_MEDIAN = 10.0
+# A diverged expert would ruin the blend, so one that loses so many times the median is left out.
+_MOST_OVER_MEDIAN = 100.0
 # A wild outcome would drown all other rows, so none counts for more than so many ordinary ones.
 _MOST_OVER_USUAL = 100.0
 _TINY = 1e-9
@@ -35,8 +35,9 @@ class Schedule(NamedTuple):
     # Fading sums, as of the last choice.
     excess: Array  # of each expert over the blend
     counts: Array  # of each expert's rows
-    blend_total: float
-    blend_count: float
+    total_loss: float  # of the blend
+    total_count: float
+    is_silent: np.ndarray  # whether it gave no forecast at all when it was last chosen
     # For the summary.
     n_calls: Array
     n_rows: int = 0
@@ -46,7 +47,17 @@ class Schedule(NamedTuple):
     @classmethod
     def start(cls, budget: int, n_experts: int) -> "Schedule":
         zeros = np.zeros(n_experts)
-        return cls(budget, np.empty((0, n_experts)), np.empty(0), zeros, zeros, 0.0, 0.0, zeros)
+        return cls(
+            budget,
+            losses=np.empty((0, n_experts)),
+            blend_losses=np.empty(0),
+            excess=zeros,
+            counts=zeros,
+            total_loss=0.0,
+            total_count=0.0,
+            is_silent=zeros > 0,
+            n_calls=zeros,
+        )
 
     @property
     def n_until_choice(self) -> int:
@@ -59,7 +70,7 @@ class Schedule(NamedTuple):
 
     @property
     def _usual_loss(self) -> float:
-        return self.blend_total / (self.blend_count + _TINY)
+        return self.total_loss / (self.total_count + _TINY)
 
     def choose(self, at_hand: np.ndarray) -> np.ndarray:
         """A mask of those to call, among the experts in the mask `at_hand`."""
@@ -70,7 +81,7 @@ class Schedule(NamedTuple):
         doubt = 1 / np.sqrt(counts)
         called = np.zeros(len(at_hand), dtype=bool)
         n_challengers = self.budget // 2
-        cautious = np.argsort(gap + doubt, kind="stable")
+        cautious = np.lexsort((gap + doubt, self.is_silent))
         called[cautious[at_hand[cautious]][: self.budget - n_challengers]] = True
         hopeful = np.argsort(gap - doubt, kind="stable")
         called[hopeful[(at_hand & ~called)[hopeful]][:n_challengers]] = True
@@ -108,13 +119,15 @@ class Schedule(NamedTuple):
 
     def _with_new_choice(self) -> "Schedule":
         excess, blend = self._compare_with_blend()
+        was_called = ~np.isnan(self.losses).all(axis=0)
         return self._replace(
             losses=self.losses[:0],
             blend_losses=self.blend_losses[:0],
             excess=_FADE * self.excess + np.nansum(excess, axis=0),
             counts=_FADE * self.counts + np.count_nonzero(~np.isnan(excess), axis=0),
-            blend_total=_FADE * self.blend_total + float(blend.sum()),
-            blend_count=_FADE * self.blend_count + len(blend),
+            total_loss=_FADE * self.total_loss + float(blend.sum()),
+            total_count=_FADE * self.total_count + len(blend),
+            is_silent=np.where(was_called, ~np.isfinite(self.losses).any(axis=0), self.is_silent),
             last_choice=self.next_choice,
             # Later choices fall on multiples of the period, so batches of that size are not cut.
             next_choice=_PERIOD * math.ceil((self.next_choice + _PERIOD) / _PERIOD),
@@ -123,13 +136,12 @@ class Schedule(NamedTuple):
     def _compare_with_blend(self) -> tuple[Array, Array]:
         """For the rows since the last choice: each expert's excess, and the blend's loss."""
         losses = self.losses
-        n_awake = np.count_nonzero(np.isfinite(losses), axis=1)
-        median = np.sort(losses, axis=1)[np.arange(len(losses)), (n_awake - 1) // 2]
-        blend = np.minimum(self.blend_losses, _MOST_OVER_MEDIAN * np.abs(median))
-        blend[n_awake == 0] = self._usual_loss
+        blend = np.nan_to_num(self.blend_losses, nan=self._usual_loss)
         size = np.abs(blend)
-        # A call that brings no forecast is wasted, and counts as twice the blend's loss.
-        excess = np.where(np.isinf(losses), size[:, None], losses - blend[:, None])
+        # A call that brings no forecast is wasted, and counts as twice the others' loss.
+        others = np.nan_to_num(_mean_where(losses, _are_sound(losses)), nan=self._usual_loss)
+        wasted = others + np.abs(others)
+        excess = np.where(np.isinf(losses), wasted[:, None], losses) - blend[:, None]
         limit = _MOST_OVER_USUAL * max(self._usual_loss, np.quantile(size, 0.95, method="lower"))
         if limit:
             shrinkage = limit / np.maximum(size, limit)
@@ -143,5 +155,23 @@ class Schedule(NamedTuple):
             losses=np.where(is_kept, self.losses[:, sources], np.nan),
             excess=self.excess[sources] * is_kept,
             counts=self.counts[sources] * is_kept,
+            is_silent=self.is_silent[sources] & is_kept,
             n_calls=self.n_calls[sources] * is_kept,
         )
+
+
+def blend_of_sound(forecasts: Array, losses: Array) -> Array:
+    """Rows × outputs: the plain mean of the experts that are awake and have not diverged."""
+    return _mean_where(forecasts, _are_sound(losses)[:, None])
+
+
+def _are_sound(losses: Array) -> np.ndarray:
+    is_awake = np.isfinite(losses)
+    middle = (np.count_nonzero(is_awake, axis=1, keepdims=True) - 1) // 2
+    median = np.take_along_axis(np.sort(losses, axis=1), middle, axis=1)
+    return is_awake & (losses <= _MOST_OVER_MEDIAN * np.abs(median))
+
+
+def _mean_where(values: Array, mask: np.ndarray) -> Array:
+    counts = np.count_nonzero(mask, axis=-1)
+    return np.where(mask, values, 0.0).sum(axis=-1) / np.where(counts, counts, np.nan)

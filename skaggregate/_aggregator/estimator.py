@@ -17,6 +17,8 @@ from .._input.order import follow_dates, warn_if_y_is_reordered
 from .._input.outcomes import CLASSIFICATION, refuse_all_zeros
 from .._types import ColumnName, Expert, Experts, Features, Prior, Seed, Values
 from ..exceptions import NoForecastWarning, _warn
+from ..losses import LossBound, LossLike
+from ..rules._names import RuleLike
 from . import learning, predicting
 from .base import AggregatorBase
 from .membership import with_expert, without_expert
@@ -138,13 +140,13 @@ class OnlineExpertAggregator(TransformerMixin, AggregatorBase):
         self,
         experts: Experts | None = None,
         *,
-        rule: Any = "meta-care",
+        rule: RuleLike = "meta-care",
         c_hedge: float = 1.0,
         c_care1: float = 1.0,
         c_care2: float = 1.0,
         c_meta: float = 1.0,
-        loss: Any = "auto",
-        loss_bound: float | str = "auto",
+        loss: LossLike = "auto",
+        loss_bound: LossBound = "auto",
         prior: Prior | None = None,
         linearize: bool = False,
         combine: str = "average",

@@ -27,7 +27,7 @@ from .._saving import SavedForm
 from .._stack.features import FeatureColumns
 from .._stack.stack import NAME as STACK
 from .._stack.stack import Stack, check_size
-from .budget import Schedule
+from .budget import Schedule, blend_of_sound
 from .lateness import PredictedRows
 from .settings import Settings
 
@@ -216,7 +216,9 @@ class Stream:
         if self.contest:
             self.contest = self.contest.after(losses, sample_weight)
         if self.schedule:
-            blend_losses = scorer.score(outcomes, _mean_of_awake(counted), "the mean forecast")
+            blend_losses = scorer.score(
+                outcomes, blend_of_sound(counted, losses), "the mean forecast"
+            )
             self.schedule = self.schedule.after(losses, blend_losses, called, sample_weight)
         return forecasts, predictions
 
@@ -309,12 +311,6 @@ class Stream:
             schedule=saved["schedule"] and Schedule(**saved["schedule"]),
             stack=saved["stack"] and Stack.load(saved["stack"]),
         )
-
-
-def _mean_of_awake(forecasts: Array) -> Array:
-    awake = np.isfinite(forecasts).all(axis=1, keepdims=True)
-    n_awake = awake.sum(axis=2)
-    return np.where(awake, forecasts, 0.0).sum(axis=2) / np.where(n_awake, n_awake, np.nan)
 
 
 def check_stackable(names: list[str]) -> None:

@@ -8,6 +8,10 @@ from types import ModuleType
 from typing import Any
 
 _PACKAGE = "skaggregate"
+_OLD_RULE_FILES = (
+    *("adahedge", "boa", "fixed_share", "ftrl_care", "hedge"),
+    *("leader", "meta_care", "ml_poly", "ml_prod", "prod"),
+)
 # A module that released pickles name, and the module that holds its classes now.
 _MOVED = {
     "_backtest_result": "_backtest.result",
@@ -16,7 +20,8 @@ _MOVED = {
     "_oracles": "oracles._best",
     "_play": "_game.play",
     "_river": "_experts.river",
-    "_scoring": "_game.scoring",
+    "_scoring": "_game.terms",
+    **{f"rules._{name}": "rules" for name in _OLD_RULE_FILES},
 }
 # What released pickles look for in a module that has become a folder.
 _NOW_IN_FOLDERS = {

@@ -126,13 +126,16 @@ def test_the_best_stays_among_those_called(fault):
         assert not any("m0" in seen[row] for row in range(200, 2000))
 
 
-def test_a_champion_that_fails_or_falls_behind_is_replaced():
+def test_a_champion_that_fails_is_replaced_by_one_that_has_improved():
     forecasts, y = make_stream(4000)
+    shared_error = np.random.default_rng(1).normal(0, 2, (4000, 1))  # as real models have
+    forecasts += shared_error
     forecasts[1000:, 7] = np.nan
     forecasts[1000:, 2] = y[1000:]
     agg, X, seen = spied(forecasts)
     agg.fit(X, y)
-    assert all("m2" in seen[row] and BEST not in seen[row] for row in range(3500, 4000))
+    assert all("m2" in seen[row] for row in range(3000, 4000))
+    assert np.mean([BEST in seen[row] for row in range(3000, 4000)]) < 0.5  # a challenger at most
 
 
 @pytest.mark.filterwarnings("ignore::skaggregate.exceptions.NoForecastWarning")
