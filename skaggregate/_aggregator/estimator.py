@@ -1,7 +1,7 @@
 """The estimator, which only wires the parts together."""
 
 from collections.abc import Sequence
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 import numpy as np
 import pandas as pd
