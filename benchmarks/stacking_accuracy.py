@@ -8,6 +8,7 @@ squared error, over that of the experts' plain mean.
 """
 
 import argparse
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -121,6 +122,8 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
     args = parser.parse_args()
+    # in_batches measures what this warning is about.
+    warnings.filterwarnings("ignore", "The stack is learning from rows that were predicted")
     paths = sorted([*args.folder.glob("*.npz"), *args.folder.glob("*.csv")])
     streams = {path.stem: read_stream(path) for path in paths}
     for table in args.tables:

@@ -137,7 +137,8 @@ def _project_in_numpy(belief: Gaussian, inputs: Array) -> float:
     slopes = np.where(np.abs(belief.slopes) >= _LEAST_SLOPE, belief.slopes, 0.0)
     directions = slopes[:, None] * (belief.covariance[:, : inputs.size, : inputs.size] @ inputs)
     belief.directions[:, : inputs.size] = directions
-    return np.sum(slopes @ directions @ inputs).clip(0.0)
+    variance: Any = slopes @ directions @ inputs
+    return max(variance, 0.0)
 
 
 @in_plain_python(_project_in_numpy)

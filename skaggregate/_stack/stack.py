@@ -117,6 +117,8 @@ class Stack:
     @property
     def feature_names(self) -> list[Any]:
         """Of the columns that are in use, or may yet be."""
+        if not self.columns.names:
+            return []
         screen = self.state.screen
         kinds, starts, were_listed = self.layout
         names = []
