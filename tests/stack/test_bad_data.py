@@ -37,6 +37,19 @@ def late_error(predictions, y):
     return np.mean((predictions - y)[len(y) // 2 :] ** 2)
 
 
+@pytest.mark.parametrize("delay", [0, 10])
+@pytest.mark.parametrize("value", [1e3, -9999.0, 1e12])
+def test_a_wild_first_outcome_does_no_more_harm_than_a_later_one(value, delay):
+    X, y = shops(1000)
+
+    def error(rows):
+        spoilt = np.where(np.isin(X.index, rows), value, y)
+        return late_error(backtest(stacker(), X, spoilt, delay=delay).predictions, y)
+
+    assert error([0]) < 1.25 * max(error([1]), error([20]))
+    assert error([0, 1, 2]) < 1.25 * error([20, 21, 22])
+
+
 def written(values, form):
     return pd.Series([form(value) for value in values], dtype=object)
 
@@ -179,6 +192,15 @@ def test_a_copy_of_the_labels_is_known_in_any_coding(coding):
     X, y = shops(300)
     labels = np.digitize(y, [-1.5, 1.5])
     assert_left_out(by_fit, VOTERS, X, np.array(["a", "b", "c"])[labels], np.array(coding)[labels])
+
+
+def test_a_copy_stays_out_after_a_change_of_experts():
+    X, y = shops()
+    X["leak"] = y
+    with pytest.warns(UserWarning, match="copy of y"):
+        agg = stacker().fit(X, y)
+    agg.add_expert("flat", lambda X: 0 * X["x"]).partial_fit(X, y)
+    assert agg.stack_features_ == ["x", "shop", "z"]
 
 
 def test_a_listed_copy_is_used_but_not_in_silence():

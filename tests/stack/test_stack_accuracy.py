@@ -59,11 +59,9 @@ def test_noise_features_cost_next_to_nothing(sources):
 @pytest.mark.filterwarnings("ignore::skaggregate.exceptions.BrokenExpertWarning")
 @pytest.mark.parametrize("fault", ["stuck", "one forecast", 0, 1, 200])
 def test_it_recovers_from_a_fault(make_sources, fault):
-    # An outlier in the very first round sets the rule's scale, with or without a stack.
-    whose = "stack" if fault == 0 else "aggregate"
-
     def late_loss(sources):
-        return backtest(sources.aggregator(), sources.X, sources.y).losses[whose][1000:].mean()
+        result = backtest(sources.aggregator(), sources.X, sources.y)
+        return result.losses["aggregate"][1000:].mean()
 
     sources = make_sources("numbers", n_rows=1500)
     clean = late_loss(sources)

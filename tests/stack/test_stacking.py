@@ -201,6 +201,13 @@ def test_what_it_learned_survives_a_change_of_experts(sources, refused):
         agg.add_expert("stack", sources.experts["c"])
 
 
+def test_an_expert_that_comes_and_goes_changes_no_forecast(sources):
+    agg = sources.aggregator().fit(sources.X, sources.y)
+    before = agg.predict_experts(sources.X)
+    agg.add_expert("d", sources.experts["c"]).remove_expert("d")
+    assert_array_equal(agg.predict_experts(sources.X), before)
+
+
 def test_a_stored_expert_joins_as_the_last_column(numbers):
     agg = OnlineExpertAggregator(stack=True).fit(numbers.forecasts[:, :2], numbers.y)
     agg.add_expert("x2").partial_fit(numbers.forecasts, numbers.y)
