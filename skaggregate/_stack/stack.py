@@ -12,7 +12,7 @@ from .._engine.plain import twin
 from .._input.outcomes import find_labels
 from .._input.parameters import shortlist
 from ..exceptions import _warn
-from .features import CATEGORY, ID, LARGEST_NUMBER, LEFT_OUT, FeatureColumns
+from .features import LARGEST_NUMBER, LEFT_OUT, NUMBER, FeatureColumns
 from .learners import Memory
 from .loop import FREQUENCIES, N_PROPOSALS, N_WAVES, State, Task, play_rows, take_state, take_work
 from .screening import MOST_CATEGORIES, Layout, find_eligible, may_copy_y
@@ -52,8 +52,8 @@ _BLEND_SHARE = 1 / 3  # of a prior's `weights`, which the blend's own weight has
 # This many features share a prior's `inputs`, and each that is admitted later gets a little less.
 _EQUAL_INPUTS = 8
 
-# A column has room for two candidates, its numbers and their gaps, until it shows a category.
-_FIRST_ROOMS = {LEFT_OUT: 0, ID: MOST_CATEGORIES, CATEGORY: MOST_CATEGORIES}
+# Numbers have room for two candidates, themselves and their gaps, until a category comes.
+_FIRST_ROOMS = {LEFT_OUT: 0, NUMBER: 2}
 _NO_VALUES = np.empty(0)
 
 
@@ -78,7 +78,7 @@ class Stack:
     def start(
         cls, columns: FeatureColumns, n_experts: int, classes: np.ndarray | None, quantile: float
     ) -> "Stack":
-        rooms = [_FIRST_ROOMS.get(kind, 2) for kind in columns.kinds]
+        rooms = [_FIRST_ROOMS.get(kind, MOST_CATEGORIES) for kind in columns.kinds]
         return cls._lay_out(columns, n_experts, classes, quantile, rooms)
 
     @classmethod
