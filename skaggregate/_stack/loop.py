@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._engine.budget import Budget
-from .._engine.jit import Array, compile_entry, inner, kernel, macro
+from .._engine.jit import Array, Budget, compile_entry, inner, kernel, macro
 from .._engine.vector import fill
 from . import learners, screening
 from .learners import Corrector, Gaussian, Memory, Outcome, multiply, take, take_table, teach_gate
