@@ -34,9 +34,19 @@ class Standings:
         return bool(self._experts.rounds_asleep.any())
 
     @property
+    def our_loss(self) -> float:
+        """The total loss of our predictions."""
+        return float(self._totals.our_loss)
+
+    @property
+    def mixed_loss(self) -> float:
+        """The total of the experts' weighted mean loss, which the paper's player suffers."""
+        return float(self._totals.mixed_loss)
+
+    @property
     def averaging_cost(self) -> float:
         """The loss of our predictions minus the weighted mean of the experts' losses."""
-        return float(self._totals.our_loss - self._totals.mixed_loss)
+        return self.our_loss - self.mixed_loss
 
     @property
     def regrets(self) -> Array:

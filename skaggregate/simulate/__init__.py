@@ -2,9 +2,14 @@
 
 from .._saving.paths import publish as _publish
 from ._choosers import IID, Adversary, Chooser, Regimes, RoundRobin
-from ._loss_sources import LossSources
+from ._loss_sources import (
+    LossSources,
+    adversarial_with_gap,
+    alternating,
+    convex_hull,
+    stochastic_with_gap,
+)
 from ._mixture import MixtureOfSources
-from ._paper import adversarial_with_gap, alternating, convex_hull, stochastic_with_gap
 from ._scenario import Scenario
 from ._sweep import sweep
 

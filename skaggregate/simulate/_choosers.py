@@ -1,7 +1,7 @@
 """Choosers decide which source each round comes from."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -11,6 +11,8 @@ from .._input.parameters import check_count
 from .._input.table import as_floats
 
 Indices = NDArray[np.intp]
+# The weights that are about to be played, or None unless `reads_weights` is set.
+Weights: TypeAlias = Array | None
 
 
 class Chooser:
@@ -20,6 +22,7 @@ class Chooser:
     ----------
     reads_weights : bool, default=False
         If True, :meth:`choose` gets one round at a time, with the weights about to be played.
+        That is far slower. It never sees the weight of a stack.
 
     Examples
     --------
@@ -33,7 +36,9 @@ class Chooser:
 
     reads_weights: ClassVar[bool] = False
 
-    def choose(self, rounds: Indices, chance: Array, mean_losses: Array, weights: Any) -> ArrayLike:
+    def choose(
+        self, rounds: Indices, chance: Array, mean_losses: Array, weights: Weights
+    ) -> ArrayLike:
         """Return the position of a source for each round.
 
         Parameters
@@ -46,7 +51,19 @@ class Chooser:
         mean_losses : ndarray of shape (K, N)
             Each source's mean loss for each expert.
         weights : ndarray of shape (N,) or None
-            None unless `reads_weights` is set.
+            The weights that are about to be played. None unless `reads_weights` is set.
+
+        Returns
+        -------
+        ndarray of int
+            A number from 0 to K - 1 for each round.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from skaggregate.simulate import RoundRobin
+        >>> RoundRobin().choose(np.arange(4), np.zeros(4), np.eye(3), None)
+        array([0, 1, 2, 0])
         """
         raise NotImplementedError(f"{type(self).__name__} must define choose.")
 
@@ -69,7 +86,9 @@ class IID(Chooser):
 
     probabilities: ArrayLike | None = None
 
-    def choose(self, rounds: Indices, chance: Array, mean_losses: Array, weights: Any) -> ArrayLike:
+    def choose(
+        self, rounds: Indices, chance: Array, mean_losses: Array, weights: Weights
+    ) -> ArrayLike:
         n_sources = len(mean_losses)
         given = np.ones(n_sources) if self.probabilities is None else self.probabilities
         shares = as_floats(given, "probabilities")
@@ -93,7 +112,9 @@ class RoundRobin(Chooser):
     array([0., 1., 0., 1.])
     """
 
-    def choose(self, rounds: Indices, chance: Array, mean_losses: Array, weights: Any) -> ArrayLike:
+    def choose(
+        self, rounds: Indices, chance: Array, mean_losses: Array, weights: Weights
+    ) -> ArrayLike:
         return rounds % len(mean_losses)
 
 
@@ -118,7 +139,9 @@ class Regimes(Chooser):
     def __post_init__(self) -> None:
         check_count("length", self.length, least=1)
 
-    def choose(self, rounds: Indices, chance: Array, mean_losses: Array, weights: Any) -> ArrayLike:
+    def choose(
+        self, rounds: Indices, chance: Array, mean_losses: Array, weights: Weights
+    ) -> ArrayLike:
         return rounds // self.length % len(mean_losses)
 
 
@@ -140,16 +163,20 @@ class Adversary(Chooser):
 
     reads_weights = True
 
-    def choose(self, rounds: Indices, chance: Array, mean_losses: Array, weights: Any) -> ArrayLike:
+    def choose(
+        self, rounds: Indices, chance: Array, mean_losses: Array, weights: Weights
+    ) -> ArrayLike:
+        assert weights is not None
         # Not a BLAS product, whose last digit can depend on a worker's number of threads.
-        excess = np.einsum("ki,i->k", mean_losses, weights) - mean_losses.min(axis=1)
+        excess = np.einsum("ki,i->k", mean_losses, weights) - np.minimum.reduce(mean_losses, axis=1)
         return excess.argmax(keepdims=True)
 
 
 _NAMED = {"iid": IID, "round-robin": RoundRobin, "regimes": Regimes, "adversary": Adversary}
+ChooserLike: TypeAlias = str | Chooser
 
 
-def resolve_chooser(chooser: Any) -> Chooser:
+def resolve_chooser(chooser: ChooserLike) -> Chooser:
     if isinstance(chooser, Chooser):
         return chooser
     if not isinstance(chooser, str) or chooser not in _NAMED:
@@ -161,7 +188,7 @@ def resolve_chooser(chooser: Any) -> Chooser:
 
 
 def choose_sources(
-    chooser: Chooser, rounds: Indices, chance: Array, mean_losses: Array, weights: Array | None
+    chooser: Chooser, rounds: Indices, chance: Array, mean_losses: Array, weights: Weights
 ) -> Indices:
     """The chooser's answer, checked: NumPy would quietly take a negative position or a mask."""
     chosen = np.atleast_1d(chooser.choose(rounds, chance, mean_losses, weights))

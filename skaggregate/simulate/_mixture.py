@@ -1,31 +1,40 @@
 """Real models on a mixture of real data sets."""
 
 import copy
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cached_property, partial
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from functools import cached_property
+from itertools import islice
+from typing import Any, TypeAlias
 
 import numpy as np
 from sklearn.base import clone, is_classifier
 
 from .._aggregator.estimator import OnlineExpertAggregator
+from .._aggregator.learning import report
+from .._aggregator.stream import Rounds, Schema
 from .._engine.jit import Array
 from .._game.game import blocks
+from .._game.standings import Standings
 from .._input.order import warn_if_y_is_reordered
 from .._input.parameters import check_count, count_copies
 from .._input.table import count_rows, take_rows
+from .._stack.features import FeatureColumns
+from .._types import Features, Values
 from ..oracles._best import read_hindsight
+from ..oracles._hindsight import Hindsight
 from ..rules import Rule
-from ._choosers import Chooser, Indices, choose_sources, resolve_chooser
+from ._choosers import ChooserLike, Indices, Weights, choose_sources, resolve_chooser
 from ._scenario import Scenario, check_seed
+
+Source: TypeAlias = tuple[Features, Values]
 
 
 class MixtureOfSources(Scenario):
     """Fitted experts on K sources of (X, y), of which a chooser picks one each round.
 
     The round's row is drawn from that source with replacement, so `mean_losses` are the sources'
-    exact means. The experts forecast each source up front. A run then feeds those forecasts to a
-    fresh :class:`~skaggregate.OnlineExpertAggregator`, one row at a time.
+    exact means. The experts forecast each source up front. A run then plays those forecasts
+    one row at a time, as a fresh :class:`~skaggregate.OnlineExpertAggregator` would.
 
     :meth:`run` and :func:`sweep` report two regrets. ``regret`` is the paper's, of a player who
     draws an expert by weight. ``prediction_regret`` is the aggregator's ``regret_``, of its
@@ -42,13 +51,16 @@ class MixtureOfSources(Scenario):
     sources : sequence or dict of (X, y)
         They may differ in length. Every expert must forecast every row.
     chooser : {"iid", "round-robin", "regimes", "adversary"} or Chooser, default="iid"
+        How each round's source is picked.
 
     Attributes
     ----------
     mean_losses : ndarray of shape (K, N)
         Pass it to :func:`skaggregate.theory.effective_experts`.
     expert_names : list of str
+        The experts' names, in the order of the columns.
     n_experts, n_sources : int
+        N and K. Here N does not count a prior's copies.
 
     Examples
     --------
@@ -64,11 +76,13 @@ class MixtureOfSources(Scenario):
     ['n_rounds', 'regret', 'prediction_regret']
     """
 
+    prior: Array
+
     def __init__(
         self,
         aggregator: OnlineExpertAggregator,
-        sources: Sequence[tuple[Any, Any]] | Mapping[Any, tuple[Any, Any]],
-        chooser: str | Chooser = "iid",
+        sources: Sequence[Source] | Mapping[Hashable, Source],
+        chooser: ChooserLike = "iid",
     ) -> None:
         if not isinstance(aggregator, OnlineExpertAggregator):
             raise TypeError(f"aggregator must be an OnlineExpertAggregator, got {aggregator!r}.")
@@ -76,6 +90,8 @@ class MixtureOfSources(Scenario):
             raise ValueError(
                 "A mixture needs expert_training='frozen': experts that learn have no fixed means."
             )
+        if aggregator.budget is not None:
+            raise ValueError("A mixture needs budget=None: every expert must forecast every row.")
         self.chooser = resolve_chooser(chooser)
         self.reads_weights = self.chooser.reads_weights
         named = _name_sources(sources)
@@ -114,10 +130,24 @@ class MixtureOfSources(Scenario):
 
     def stream(
         self, n_rounds: int, seed: int = 0, aggregator: OnlineExpertAggregator | None = None
-    ) -> Iterator[tuple[int, Any, Any]]:
-        """Yield each round's source (a position) and its single row of X and y, for your own loop.
+    ) -> Iterator[tuple[int, Features, np.ndarray]]:
+        """Yield the rounds one at a time, for a loop of your own.
 
-        A chooser that reads the weights needs the `aggregator` that your loop updates.
+        Parameters
+        ----------
+        n_rounds : int
+            The number of rounds.
+        seed : int, default=0
+            Seeds the random draws.
+        aggregator : OnlineExpertAggregator, default=None
+            The one that your loop updates. Only a chooser that reads the weights needs it.
+
+        Yields
+        ------
+        source : int
+            The position of the round's source.
+        X, y : array-like
+            A single row of that source.
 
         Examples
         --------
@@ -143,20 +173,24 @@ class MixtureOfSources(Scenario):
             for source, row in picks
         )
 
-    def draw(self, rounds: Indices, rng: np.random.Generator, weights: Any) -> Array:
-        """Return the experts' losses on the rows that :meth:`stream` yields in these rounds."""
+    def draw(self, rounds: Indices, rng: np.random.Generator, weights: Weights) -> Array:
         chance, positions = rng.random((len(rounds), 2)).T
         sources = choose_sources(self.chooser, rounds, chance, np.array(self.mean_losses), weights)
-        lengths = np.array([len(y) for y in self._outcomes])
-        starts = np.cumsum(lengths) - lengths
-        return self._row_losses[starts[sources] + (positions * lengths[sources]).astype(np.intp)]
+        lengths = np.diff(self._starts)
+        rows = self._starts[sources] + (positions * lengths[sources]).astype(np.intp)
+        return self._all_rows.losses[rows]
 
     @cached_property
-    def _row_losses(self) -> Array:
-        """For the rows of all sources, one source after another."""
+    def _all_rows(self) -> Hindsight:
+        """The forecasts and outcomes of all sources, one source after another."""
         forecasts = np.concatenate(self._forecasts)
         y = np.concatenate(self._outcomes)
-        return read_hindsight(forecasts, y, self._template.loss, self._classes).losses
+        return read_hindsight(forecasts, y, self._template.loss, self._classes)
+
+    @property
+    def _starts(self) -> Indices:
+        """Where each source begins among all the rows, and where the last one ends."""
+        return np.cumsum([0, *map(len, self._outcomes)])
 
     def _first_weights(self) -> Array:
         return self.prior / self.prior.sum()
@@ -180,56 +214,44 @@ class MixtureOfSources(Scenario):
             chance, positions = rng.random((len(rounds), 2)).T
             if not self.reads_weights:
                 chosen = choose_sources(chooser, rounds, chance, means, None)
-            for i, position in enumerate(positions):
+            for i, position in enumerate(positions.tolist()):
                 if self.reads_weights:
                     now = slice(i, i + 1)
                     weights = self._without_stack(read_weights())
-                    (source,) = choose_sources(chooser, rounds[now], chance[now], means, weights)
+                    source = choose_sources(chooser, rounds[now], chance[now], means, weights)[0]
                 else:
                     source = chosen[i]
                 row = int(position * len(self._outcomes[source]))
                 yield int(source), slice(row, row + 1)
 
     def _measure(self, rule: Rule, checkpoints: Indices, seed: int) -> dict[str, Array]:
-        aggregator = clone(self._template).set_params(rule=rule)
+        past = self._all_rows
+        aggregator = clone(self._template)
+        aggregator.set_params(rule=rule, stack_features="auto", confidence=None)
         if aggregator.random_state is None:  # combine="sample" must repeat too
             aggregator.set_params(random_state=seed % 2**32)
-        forecasts = [np.asarray(source) for source in self._forecasts]  # workers get memory maps
-        current = _CurrentForecasts()
-        if self._stacks_on_features:
-            experts = {f"x{i}": partial(current.of, i) for i in range(len(self.prior))}
-            aggregator.set_params(experts=experts)
-        weights = self._first_weights()
+        start = aggregator._current(None, past.names)
+        stream = start.draft()
+        features = np.empty((len(past.outcomes), 0))
         if aggregator.stack:
-            weights = np.append(weights, 1.0) / 2
-        totals = np.zeros(len(weights))
-        ours = 0.0
-        regrets: list[tuple[float, float]] = []
-        picks = self._picks(checkpoints[-1], seed, lambda: weights.copy())
-        for t, (source, row) in enumerate(picks):
-            classes = None if t else self._classes
-            X = current.values = forecasts[source][row]
-            if self._stacks_on_features:
-                X = take_rows(self._sources[source][0], row)
-            aggregator.partial_fit(X, self._outcomes[source][row], classes)
-            earlier = totals
-            totals = aggregator.cumulative_losses_
-            ours += (weights * (totals - earlier)).sum()
-            weights = aggregator.weights_
-            if t + 1 == checkpoints[len(regrets)]:
-                least = totals[: self.n_experts].min()
-                stack_lead = least - totals.min()
-                regrets.append((ours - least, aggregator.regret_ - stack_lead))
-        return dict(zip(("regret", "prediction_regret"), np.transpose(regrets), strict=True))
+            setting = self._template.stack_features if self._stacks_on_features else None
+            columns = FeatureColumns.choose(setting, self._sources[0][0])
+            features = np.concatenate([columns.read(X, len(y))[0] for X, y in self._sources])
+            stream.schema = Schema(classes=self._classes, n_outputs=past.outcomes.shape[1])
+            stream.prepare_stack(columns)
 
-
-class _CurrentForecasts:
-    """Stands in for the models where X must hold the features, and cannot hold their forecasts."""
-
-    values: Array
-
-    def of(self, expert: int, X: Any) -> Array:
-        return self.values[:, expert]
+        starts = self._starts.tolist()
+        picks = self._picks(checkpoints[-1], seed, lambda: stream.game.weights)
+        regrets = np.empty((2, len(checkpoints)))
+        for k, n_rounds in enumerate(np.diff(checkpoints, prepend=0)):
+            for source, row in islice(picks, n_rounds):
+                row = slice(starts[source] + row.start, starts[source] + row.stop)
+                stream.learn(Rounds(past.forecasts[row], features[row]), past.outcomes[row])
+            standings = Standings(stream.game)
+            least = standings.cumulative_losses[: self.n_experts].min()
+            regrets[:, k] = standings.mixed_loss - least, standings.our_loss - least
+        report(start, stream, checkpoints[-1])
+        return {"regret": regrets[0], "prediction_regret": regrets[1]}
 
 
 def _name_sources(sources: Any) -> dict[Any, tuple[Any, Any]]:

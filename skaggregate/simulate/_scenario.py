@@ -2,8 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -15,9 +14,10 @@ from .._game.play import play_block
 from .._game.terms import Terms
 from .._input.parameters import check_count, count_copies
 from .._input.table import as_floats, name_columns
+from ..losses import LossBound
 from ..rules import Rule
-from ..rules._names import resolve_rule
-from ._choosers import Indices
+from ..rules._names import RuleLike, resolve_rule
+from ._choosers import Indices, Weights
 
 _CHECKPOINTS_PER_DECADE = 10
 
@@ -32,7 +32,7 @@ class Scenario:
     n_experts : int
         The number of experts, N.
     n_sources : int, default=1
-        Only reported, in a sweep's results.
+        The number of sources, K. It is only reported, in a sweep's results.
     prior : sequence, default=None
         As in :func:`skaggregate.play`. If given, there is a column of losses for each entry.
     loss_bound : float or "adaptive", default=1.0
@@ -55,20 +55,49 @@ class Scenario:
 
     n_experts: float
     n_sources: int = 1
-    prior: Any = None
-    loss_bound: float | str = 1.0
+    prior: Sequence[float] | Array | None = None
+    loss_bound: LossBound = 1.0
     reads_weights: bool = False
 
-    def draw(self, rounds: Indices, rng: np.random.Generator, weights: Any) -> ArrayLike:
-        """Return a row of losses for each of some consecutive rounds, counted from 0.
+    def draw(self, rounds: Indices, rng: np.random.Generator, weights: Weights) -> ArrayLike:
+        """Return the experts' losses in some consecutive rounds.
 
-        Take all randomness from `rng`. `weights` is None unless `reads_weights` is set; if it is,
-        draw the same amount whatever the weights are, so that rules share their draws.
+        Parameters
+        ----------
+        rounds : ndarray of int
+            The rounds, counted from 0.
+        rng : numpy.random.Generator
+            Take all randomness from it. Draw the same amount whatever the weights are, so that the
+            rules being compared share their draws.
+        weights : ndarray of shape (N,) or None
+            The weights that are about to be played. None unless `reads_weights` is set.
+
+        Returns
+        -------
+        array-like of shape (len(rounds), N)
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from skaggregate.simulate import alternating
+        >>> alternating(3).draw(np.array([5]), np.random.default_rng(0), None)
+        array([[0., 1., 1.]])
         """
         raise NotImplementedError(f"{type(self).__name__} must define draw(rounds, rng, weights).")
 
     def losses(self, n_rounds: int, seed: int = 0) -> Array:
         """Return the whole matrix of losses that :meth:`run` plays under this seed.
+
+        Parameters
+        ----------
+        n_rounds : int
+            The number of rounds.
+        seed : int, default=0
+            Seeds the random draws.
+
+        Returns
+        -------
+        ndarray of shape (n_rounds, N)
 
         Examples
         --------
@@ -82,15 +111,17 @@ class Scenario:
         n_rounds = check_count("n_rounds", n_rounds, least=1)
         return np.vstack([losses for _, losses in self._blocks(n_rounds, check_seed(seed), None)])
 
-    def run(self, rule: str | Rule, n_rounds: int | ArrayLike, seed: int = 0) -> pd.DataFrame:
+    def run(self, rule: RuleLike, n_rounds: int | ArrayLike, seed: int = 0) -> pd.DataFrame:
         """Play one rule, and return its regret at some checkpoints.
 
         Parameters
         ----------
         rule : str or Rule
+            A rule's name, or an object from :mod:`skaggregate.rules`.
         n_rounds : int or sequence of int
             The checkpoints. A single number stands for about ten a decade, ending with it.
         seed : int, default=0
+            Seeds the random draws.
 
         Returns
         -------
@@ -153,11 +184,11 @@ class Scenario:
             yield rows, losses
 
 
-def check_seed(seed: Any) -> int:
+def check_seed(seed: int) -> int:
     return check_count("seed", seed, least=0)
 
 
-def read_checkpoints(n_rounds: Any) -> Indices:
+def read_checkpoints(n_rounds: ArrayLike) -> Indices:
     """Sorted and distinct. Whole floats such as 1e6 are taken."""
     listed = list(n_rounds) if isinstance(n_rounds, range) else n_rounds
     given = as_floats(listed, "n_rounds")

@@ -5,9 +5,14 @@ Under ``loss_bound=B``, divide the gap by B and multiply the bound by B.
 """
 
 from .._saving.paths import publish as _publish
+from ._bounds import (
+    adaptation_time,
+    expected_regret_bound,
+    hedge_lower_bound,
+    minimax_lower_bound,
+    worst_case_bound,
+)
 from ._effective import EffectiveExperts, effective_experts
-from ._lower import hedge_lower_bound, minimax_lower_bound
-from ._upper import adaptation_time, expected_regret_bound, worst_case_bound
 
 __all__ = [
     "EffectiveExperts",

@@ -1,15 +1,16 @@
 """Which experts are best under some mixture of the sources."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 from scipy.optimize import linprog
 
 from .._engine.jit import Array
 from .._input.parameters import count_copies
 from .._input.table import as_floats, as_table, column_labels, name_columns
+from .._saving import Saved
+from .._types import Prior, Values
 
 # The solver cannot tell a smaller gap from 0, relative to the expert's least shortfall on a source.
 _RESOLUTION = 1e-9
@@ -18,7 +19,7 @@ _FLOAT_ERROR = 4 * np.finfo(float).eps
 
 
 @dataclass(frozen=True, eq=False)
-class EffectiveExperts:
+class EffectiveExperts(Saved):
     """What :func:`effective_experts` returns.
 
     Attributes
@@ -49,6 +50,8 @@ class EffectiveExperts:
     def n_experts(self) -> float:
         """The N that the bounds take: the number of experts, with a prior's copies counted.
 
+        Examples
+        --------
         >>> from skaggregate.theory import effective_experts
         >>> effective_experts([0.1, 0.1, 0.9], prior=[5, 1, 1]).n_experts
         7.0
@@ -61,6 +64,8 @@ class EffectiveExperts:
     def n_effective(self) -> float:
         """The N0 that the bounds take: the number of effective experts, with their copies.
 
+        Examples
+        --------
         >>> from skaggregate.theory import effective_experts
         >>> effective_experts([0.1, 0.1, 0.9], prior=[5, 1, 1]).n_effective
         6.0
@@ -70,14 +75,16 @@ class EffectiveExperts:
         return min(float(self.copies[self.indices].sum()), self.n_experts)  # despite rounding
 
 
-def effective_experts(mean_losses: ArrayLike, *, prior: Any = None) -> EffectiveExperts:
+def effective_experts(mean_losses: Values, *, prior: Prior | None = None) -> EffectiveExperts:
     """Find the experts that are best under some mixture of the sources, and the others' gap.
 
+    These are the *effective* experts, and the paper's bounds depend on their number, not on the
+    size of the pool. An expert can be effective without being the best on any one source.
+
     Expert i's gap is ``min over α of max over j of α · (μ_i - μ_j)``, where α mixes the sources
-    and μ_i holds the expert's mean losses: one linear program each. An expert can be effective
-    without being best on any one source. The result does not depend on the units. A gap counts as
-    0 if it is within rounding of the means, or under 1e-9 of the least by which the expert trails
-    on a single source.
+    and μ_i holds the expert's mean losses. It is found by a linear program, and the result does not
+    depend on the units. A gap counts as 0 if it is within rounding of the means, or if it is under
+    1e-9 of the least by which the expert trails on a single source.
 
     Parameters
     ----------
@@ -90,6 +97,7 @@ def effective_experts(mean_losses: ArrayLike, *, prior: Any = None) -> Effective
     Returns
     -------
     EffectiveExperts
+        Their positions and their number, and every expert's gap.
 
     Examples
     --------

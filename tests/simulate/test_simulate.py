@@ -225,6 +225,7 @@ def test_rules_meet_the_same_row_whenever_they_meet_the_same_source():
         ({}, {"short": ([[0, 1]], [1, 2])}, "Source 'short'"),
         ({}, [([[0, 1]], [1]), ([[0, np.nan]], [1])], "Expert 'x1' .* source 1"),
         ({"expert_training": "online"}, [([[0, 1]], [1])], "frozen"),
+        ({"budget": 2}, [([[0, 1]], [1])], "budget=None"),
     ],
 )
 def test_bad_mixtures_are_refused(settings, sources, match):
