@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from matplotlib.figure import Figure
+import matplotlib.pyplot as plt
 
 from skaggregate.plot import SweepDisplay
 
@@ -28,8 +28,8 @@ def parse(parser):
 
 
 def panels(n_rows, n_columns, **options):
-    figure = Figure(figsize=(3.8 * n_columns, 2.9 * n_rows), layout="constrained")
-    return figure, figure.subplots(n_rows, n_columns, **options)
+    size = 3.8 * n_columns, 2.9 * n_rows
+    return plt.subplots(n_rows, n_columns, figsize=size, layout="constrained", **options)
 
 
 def draw_rules(results, x="n_rounds", y="regret", *, ax):

@@ -1,11 +1,21 @@
-"""N digit classifiers, K scanners, and an adversary that picks the scanner for each image.
+"""
+Real models on a mixture of sources
+===================================
 
-This makes real the mixture of sources that Bilodeau, Negrea and Roy (arXiv:2007.06552) describe
-under "Practical relevance of convex constraints". A source is scikit-learn's handwritten digits
-under one distortion, and each model was fitted on one distortion. Every round is a call of
-OnlineExpertAggregator.partial_fit, with the Brier loss. A second experiment sets the aggregator's
-contenders beside the paper's effective experts. A third lets stack=True see the images, which show
-what scanner they came from.
+Bilodeau, Negrea and Roy (arXiv:2007.06552, Section 3.2) imagine N models, and data from K sources
+among which an adversary chooses. They show that the growth of regret need only depend on the
+*effective* models, which are those that are best under some mixture of the sources. Here a source
+is scikit-learn's handwritten digits as one scanner sees them, and the loss is the Brier score.
+
+The first picture shows the paper's point. There are two scanners, a model for each, and a crowd of
+poor models. The crowd is made of copies: it is one model, fitted on shuffled labels, that ``prior``
+counts up to 2**128 times. Hedge sets its learning rate by the whole crowd, and so keeps paying for
+it. FTRL-CARE pays only until it has ruled the crowd out, and Meta-CARE moves towards FTRL-CARE. The
+second picture adds scanners, each with its own model: K distinct sources give K effective experts.
+
+The last three pictures use a pool of different models with no copies. They vary the rounds, the
+pool, the sources and the constants. They set the aggregator's contenders beside the effective
+experts. And they let ``stack=True`` learn from the pixels which scanner an image came from.
 """
 
 from dataclasses import dataclass
@@ -14,6 +24,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 from _experiment import draw_rules, make_parser, panels, parse, save
+from joblib import Parallel, delayed
 from scipy import ndimage
 from sklearn.base import clone
 from sklearn.datasets import load_digits
@@ -40,6 +51,8 @@ SCANNERS = {
     "mirrored": lambda images, rng: images[:, :, ::-1],
     "negative": lambda images, rng: 1 - images,
 }
+# These look least alike, so that a model for one is of little use on another.
+DISTINCT = ["sound", "negative", "mirrored", "shifted", "tilted", "half blank"]
 MODELS = {
     "logistic": LogisticRegression(max_iter=1000),
     "neighbours": KNeighborsClassifier(3),
@@ -49,8 +62,18 @@ MODELS = {
 
 
 @dataclass(frozen=True)
+class Crowds:
+    """The sizes of the two experiments with a crowd of copies."""
+
+    n_rounds: int
+    seeds: int
+    powers: tuple[int, ...]  # of 2: the numbers of copies
+    mixtures: tuple[int, ...]  # the numbers of sources, which are run for a twentieth of the rounds
+
+
+@dataclass(frozen=True)
 class Size:
-    """N, K and the constants vary one at a time, around one central setting."""
+    """Among different models, N, K and the constants vary one at a time around one setting."""
 
     n_rounds: int
     seeds: int
@@ -59,12 +82,21 @@ class Size:
     pools: tuple[int, ...]
     mixtures: tuple[int, ...]
     rates: tuple[float, ...]  # of c_hedge and c_care1 together
-    long_run: int = 50_000  # the rounds over which the contenders are followed
+    long_run: int = 20_000  # the rounds over which the contenders are followed
 
 
-SMALL = Size(200, 2, 16, 2, pools=(8,), mixtures=(1,), rates=(4.0,), long_run=1_000)
-DEFAULT = Size(3_000, 5, 32, 4, pools=(8, 128), mixtures=(1, 2, 8), rates=(2.0, 4.0, 8.0))
-FULL = Size(20_000, 10, 32, 4, pools=(8, 128, 512), mixtures=(1, 2, 3, 6, 8), rates=(0.5, 2, 4, 8))
+SMALL = (
+    Crowds(500, 2, powers=(8, 32), mixtures=(1, 3)),
+    Size(200, 2, 16, 2, pools=(8,), mixtures=(1,), rates=(4.0,), long_run=1_000),
+)
+DEFAULT = (
+    Crowds(200_000, 3, powers=(8, 32, 128), mixtures=(1, 2, 3, 4, 5, 6)),
+    Size(3_000, 5, 32, 4, pools=(8, 128), mixtures=(1, 2, 8), rates=(2.0, 4.0, 8.0)),
+)
+FULL = (
+    Crowds(1_000_000, 5, powers=(2, 8, 32, 64, 128), mixtures=(1, 2, 3, 4, 5, 6)),
+    Size(20_000, 10, 32, 4, pools=(8, 128, 512), mixtures=(1, 2, 3, 6, 8), rates=(0.5, 2, 4, 8)),
+)
 
 
 @cache
@@ -76,6 +108,84 @@ def scan():
     return [
         {name: (X[rows], digits.target[rows]) for name, X in views.items()} for rows in (old, new)
     ]
+
+
+@cache
+def fit_specialist(scanner):
+    return clone(MODELS["logistic"]).fit(*scan()[0][scanner])
+
+
+@cache
+def crowded(power, n_sources=2):
+    """A model for each source, and a poor one that the prior counts as 2**power copies."""
+    old, new = scan()
+    X, y = old["sound"]
+    poor = clone(MODELS["tree"]).fit(X, np.random.default_rng(0).permutation(y))
+    scanners = DISTINCT[:n_sources]
+    experts = {name: fit_specialist(name) for name in scanners} | {"poor": poor}
+    aggregator = OnlineExpertAggregator(experts, prior=[1] * n_sources + [2.0**power])
+    return MixtureOfSources(aggregator, [new[name] for name in scanners], "adversary")
+
+
+def spread(regret):
+    return f"{regret.mean():.1f} ± {regret.std():.1f}"
+
+
+def show_crowd(size, n_jobs):
+    runs = sweep(
+        crowded,
+        n_rounds=size.n_rounds,
+        scenario_params={"power": size.powers},
+        seeds=size.seeds,
+        n_jobs=n_jobs,
+    )
+    last = runs[runs.n_rounds == size.n_rounds]
+    print(f"\nRegret after {size.n_rounds} rounds, beside 2**power copies of one poor model:\n")
+    print(last.pivot_table("regret", "power", "rule", spread, sort=False).to_string())
+
+    figure, (left, right) = panels(1, 2, sharey=True)
+    draw_rules(last, "power", ax=left)
+    left.set(
+        xscale="linear",
+        xticks=size.powers,
+        xlabel="log₂ N",
+        title=f"After {size.n_rounds:,} rounds",
+    )
+    draw_rules(runs[runs.power == max(size.powers)], ax=right)
+    right.set(xscale="linear", ylabel="", title=f"With $N = 2^{{{max(size.powers)}}}$")
+    right.locator_params(axis="x", nbins=4)
+    figure.suptitle("Two good models, and N copies of a poor one")
+    return runs, figure
+
+
+def show_sources(size, n_jobs, power=32):
+    n_rounds = size.n_rounds // 20
+    runs = sweep(
+        crowded,
+        n_rounds=[n_rounds],
+        n_sources=size.mixtures,
+        scenario_params={"power": power},
+        seeds=size.seeds,
+        n_jobs=n_jobs,
+    )
+    scenarios = [crowded(power=power, n_sources=k) for k in size.mixtures]
+    found = [
+        effective_experts(scenario.mean_losses, prior=scenario.prior) for scenario in scenarios
+    ]
+    table = runs.pivot_table("regret", "n_sources", "rule", spread, sort=False)
+    table = table.assign(N0=[e.n_effective for e in found], gap=[e.gap for e in found])
+    print(
+        f"\nRegret after {n_rounds} rounds, with a model for each source and 2**{power} copies:\n"
+    )
+    print(table.round(2).to_string())
+
+    figure, (left, right) = panels(1, 2)
+    right.bar(size.mixtures, table.N0)
+    right.set(xlabel="Sources", ylabel="Effective experts")
+    draw_rules(runs, "n_sources", ax=left)
+    left.set_title(f"After {n_rounds:,} rounds")
+    figure.suptitle(f"A model for each source, and $2^{{{power}}}$ copies of a poor one")
+    return runs, figure
 
 
 @cache
@@ -125,7 +235,7 @@ def tabulate(last):
         n_effective, gap = len(effective.indices), effective.gap
         row = {"chooser": chooser, "c": c, "K": k, "N": n, "N0": n_effective, "gap": f"{gap:.2g}"}
         for rule, regret in runs.groupby("rule", sort=False).regret:
-            row[rule] = f"{regret.mean():.1f} ± {regret.std():.1f}"
+            row[rule] = spread(regret)
         meta_care = MetaCARE(c_hedge=c, c_care1=c)
         row["bound"] = expected_regret_bound(meta_care, runs.n_rounds.max(), n, n_effective, gap)
         row["blend"] = runs.prediction_regret[runs.rule == "meta-care"].mean()
@@ -158,32 +268,34 @@ def draw(results, size):
     return figure
 
 
-def follow_contenders(size, chooser):
+def follow_contenders(stored, chooser, n_rounds):
     """One long run: who is a contender at each look, and how often each source was picked."""
-    scenario = mixture(size.n_experts, size.n_sources, chooser)
-    models = OnlineExpertAggregator([fit_expert(number) for number in range(size.n_experts)])
-    sources = list(scan()[1].values())[: size.n_sources]
-    stored = [(models.predict_experts(X), y) for X, y in sources]  # far quicker than the models
     live = OnlineExpertAggregator(loss="brier", confidence=0.95)
-    stream = MixtureOfSources(live, stored, chooser).stream(size.long_run, aggregator=live)
-    looks = set(np.geomspace(10, size.long_run, 60).round().astype(int))
-    contends, picks = {}, np.zeros(size.n_sources)
+    stream = MixtureOfSources(live, stored, chooser).stream(n_rounds, aggregator=live)
+    looks = set(np.geomspace(10, n_rounds, 60).round().astype(int))
+    contends, picks = {}, np.zeros(len(stored))
     for t, (source, forecasts, y) in enumerate(stream, start=1):
-        live.partial_fit(forecasts, y, classes=models.classes_ if t == 1 else None)
+        live.partial_fit(forecasts, y, classes=range(10) if t == 1 else None)
         picks[source] += 1
         if t in looks:
             contends[t] = np.isin(live.expert_names_, live.contenders_)
-    return pd.DataFrame(contends, scenario.expert_names).T, picks / size.long_run
+    return pd.DataFrame(contends).T, picks / n_rounds
 
 
-def show_contenders(size):
+def show_contenders(size, n_jobs):
+    experts = dict(fit_expert(number) for number in range(size.n_experts))
+    models = OnlineExpertAggregator(experts)
+    sources = list(scan()[1].values())[: size.n_sources]
+    stored = [(models.predict_experts(X), y) for X, y in sources]  # far quicker than the models
     means = mixture(size.n_experts, size.n_sources, "iid").mean_losses
     effective = effective_experts(means)
     is_effective = effective.gaps == 0
     figure, axes = panels(1, 2, sharey=True)
     choosers = {"adversary": "An adversary picks", "iid": "Sources at random"}
-    for ax, (chooser, title) in zip(axes, choosers.items(), strict=True):
-        contends, shares = follow_contenders(size, chooser)
+    jobs = (delayed(follow_contenders)(stored, chooser, size.long_run) for chooser in choosers)
+    runs = Parallel(n_jobs)(jobs)
+    for ax, title, (contends, shares) in zip(axes, choosers.values(), runs, strict=True):
+        contends.columns = list(experts)
         played, last = shares @ means, contends.iloc[-1]
         table = pd.DataFrame(
             {"contender": last, "effective": is_effective, "behind": played - played.min()}
@@ -252,11 +364,18 @@ def main():
     parser, sizes = make_parser(__doc__)
     sizes.add_argument("--full", action="store_true", help="more rounds, seeds, N and K")
     args = parse(parser)
-    size = SMALL if args.small else FULL if args.full else DEFAULT
+    crowds, size = SMALL if args.small else FULL if args.full else DEFAULT
+
+    for name, show in {"mixture_crowd": show_crowd, "mixture_effective": show_sources}.items():
+        runs, figure = show(crowds, args.n_jobs)
+        runs.to_csv(args.output / f"{name}.csv", index=False)
+        save(figure, args.output / f"{name}.png")
 
     results = simulate(size, args.n_jobs)
     results.to_csv(args.output / "mixture_of_sources.csv", index=False)
-    print(f"\nRegret after {size.n_rounds} rounds, mean ± deviation over {size.seeds} seeds:\n")
+    print(
+        f"\nRegret among different models after {size.n_rounds} rounds, over {size.seeds} seeds:\n"
+    )
     print(tabulate(results[results.n_rounds == size.n_rounds]).to_string(index=False))
     print(
         "\nc: c_hedge and c_care1."
@@ -265,7 +384,7 @@ def main():
         "\nblend: the regret of Meta-CARE's averaged prediction. Below 0, it beat every expert.\n"
     )
     save(draw(results, size), args.output / "mixture_of_sources.png")
-    save(show_contenders(size), args.output / "mixture_contenders.png")
+    save(show_contenders(size, args.n_jobs), args.output / "mixture_contenders.png")
     save(show_stacking(size, args.n_jobs), args.output / "mixture_stacking.png")
 
 

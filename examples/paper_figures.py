@@ -1,7 +1,14 @@
-"""Draw the two simulation figures of Bilodeau, Negrea and Roy (arXiv:2007.06552) at full size.
+"""
+The paper's simulations
+=======================
 
-The first shows regret against time, with one effective expert and with two. The second shows it
-against the number of experts. Identical experts share a column, so 2**128 cost no more than three.
+This example draws the two simulation figures of Bilodeau, Negrea and Roy (arXiv:2007.06552) at full
+size. In the *stochastic* game, one expert loses half the time at random. In the *alternating* game,
+two experts take turns to lose. All the other experts always lose. They are identical, so they share
+a column, and 2**128 experts cost no more than three.
+
+The first figure shows regret against time in both games. The second shows it against the number of
+experts: Hedge's regret keeps growing with the pool, while FTRL-CARE's hardly moves.
 """
 
 import math

@@ -11,7 +11,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from skaggregate import OnlineExpertAggregator, backtest, play
 from skaggregate.exceptions import BrokenExpertWarning
 from skaggregate.rules import Rule
-from skaggregate.rules._names import RULES
+
+RULES = [
+    *("meta-care", "ftrl-care", "hedge", "adahedge", "prod", "ml-prod", "ml-poly", "boa"),
+    *("fixed-share", "leader", "tracking"),
+]
 
 
 class UsersRule(Rule):

@@ -1,3 +1,4 @@
+import importlib
 import math
 import subprocess
 import sys
@@ -8,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from skaggregate.simulate import alternating, sweep
+from skaggregate.theory import effective_experts
 
 EXAMPLES = Path(__file__).resolve().parents[2] / "examples"
 RULES = ["hedge", "ftrl-care", "meta-care"]
@@ -66,3 +68,18 @@ def test_the_script_draws_the_reference_regret(tmp_path):
     results = pd.read_csv(tmp_path / "paper_figures.csv")
     assert_matches_reference(results[results.game == "alternating"], math.sqrt(8))
     assert len(list(tmp_path.glob("*.png"))) == 2
+
+
+def test_only_hedge_keeps_paying_for_a_crowd_of_real_models(monkeypatch):
+    """Regret grows as the root of ln N for Hedge, so 2**32 copies cost twice what 2**8 do."""
+    pytest.importorskip("matplotlib")
+    monkeypatch.syspath_prepend(EXAMPLES)
+    crowded = importlib.import_module("mixture_of_sources").crowded
+
+    def growth(rule, power):
+        return crowded(power).run(rule, [5_000, 10_000]).regret.diff().iloc[-1]
+
+    assert growth("hedge", 32) > 1.5 * growth("hedge", 8)
+    assert growth("ftrl-care", 32) == pytest.approx(growth("ftrl-care", 8), rel=0.2)
+    three = crowded(32, n_sources=3)
+    assert effective_experts(three.mean_losses, prior=three.prior).n_effective == 3
