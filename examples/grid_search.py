@@ -1,7 +1,15 @@
-"""Tune Meta-CARE's four constants with GridSearchCV, and draw a heat map of the scores.
+"""
+Tuning with a grid search
+=========================
 
-Five classifiers are fitted once, on 300 handwritten digits, and never again. The search runs on the
-first half of the remaining stream. A backtest on the second half shows what the tuning was worth.
+``prequential_scorer`` lets each candidate go on learning through its test fold, as it would in use.
+This example tunes Meta-CARE's two learning rates on scikit-learn's diabetes patients, and then
+checks the choice on later patients.
+
+It does so twice. By default the aggregator learns the scale of the losses, and tuning changes
+little. The second time, ``loss_bound`` is the largest squared error that the outcomes allow, as the
+guarantee requires. Real losses are far smaller than that, so the default constants learn too slowly
+for such a short stream, and tuning repairs it.
 """
 
 import argparse
@@ -9,72 +17,67 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pandas as pd
-from sklearn.datasets import load_digits
-from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
-from sklearn.linear_model import LogisticRegression
+from sklearn.datasets import load_diabetes
+from sklearn.dummy import DummyRegressor
+from sklearn.linear_model import Ridge
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
-from sklearn.naive_bayes import GaussianNB
-from sklearn.neighbors import KNeighborsClassifier
-from sklearn.tree import DecisionTreeClassifier
+from sklearn.neighbors import KNeighborsRegressor
+from sklearn.svm import LinearSVR
+from sklearn.tree import DecisionTreeRegressor
 
-from skaggregate import OnlineExpertAggregator, backtest
-from skaggregate.losses import Brier
+from skaggregate import OnlineExpertAggregator, prequential_scorer
 
-parser = argparse.ArgumentParser(description=__doc__)
+parser = argparse.ArgumentParser(description="Tune Meta-CARE's constants.")
 parser.add_argument("--small", action="store_true", help="search a coarse grid")
 parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the picture")
 args = parser.parse_args()
 
-X, y = load_digits(return_X_y=True)
-X = X / 16
-old, tuning, later = slice(300), slice(300, 1050), slice(1050, None)
-
+X, y = load_diabetes(return_X_y=True)
+old, tuning, later = slice(100), slice(100, 270), slice(270, None)
 models = {
-    "logistic": LogisticRegression(max_iter=1000),
-    "neighbours": KNeighborsClassifier(),
-    "discriminant": LinearDiscriminantAnalysis(),
-    "bayes": GaussianNB(),
-    "tree": DecisionTreeClassifier(random_state=0),
+    "ridge": Ridge(0.1),
+    "neighbours": KNeighborsRegressor(),
+    "tree": DecisionTreeRegressor(random_state=0),
+    "untuned SVR": LinearSVR(random_state=0),
+    "mean": DummyRegressor(),
 }
 experts = {name: model.fit(X[old], y[old]) for name, model in models.items()}
 
+rates = [1, 16] if args.small else [0.25, 1, 4, 16, 64]
+scorer = prequential_scorer()
+searches, losses = {}, {}
+for title, bound in {"Learned scale": "auto", "Wide loss_bound": 350.0**2}.items():
+    default = OnlineExpertAggregator(experts, loss_bound=bound)
+    grid = {"c_hedge": rates, "c_care1": rates}
+    search = GridSearchCV(default, grid, scoring=scorer, cv=TimeSeriesSplit(4))
+    searches[title] = search.fit(X[tuning], y[tuning])
 
-def minus_brier(estimator, X, y):
-    """A search keeps the highest score. The digits 0 to 9 are their own positions in classes_."""
-    return -Brier()(y, estimator.predict_proba(X)).mean()
+    # Each plays the later patients from scratch, so that the speed of learning shows.
+    tuned = OnlineExpertAggregator(experts, loss_bound=bound, **search.best_params_)
+    losses[title] = search.best_params_ | {
+        "default loss": -scorer(default, X[later], y[later]),
+        "tuned loss": -scorer(tuned, X[later], y[later]),
+    }
 
+print(f"Squared error on {len(y[later])} later patients:\n")
+print(pd.DataFrame(losses).T.round(2).to_string())
 
-rates = [0.25, 4] if args.small else [0.0625, 0.25, 1, 4, 16]
-others = [1] if args.small else [0.25, 1, 4]
-grid = {"c_hedge": rates, "c_care1": rates, "c_care2": others, "c_meta": others}
-default = OnlineExpertAggregator(experts)
-search = GridSearchCV(default, grid, scoring=minus_brier, cv=TimeSeriesSplit(4), n_jobs=2)
-search.fit(X[tuning], y[tuning])
-print("Best constants:", ", ".join(f"{k}={v:g}" for k, v in search.best_params_.items()))
+# %%
+# Each picture shows the loss of every setting in the search, over that of the default constants.
 
-tuned = backtest(search.best_estimator_, X[later], y[later]).summary()["mean_loss"]
-untuned = backtest(default, X[later], y[later]).summary()["mean_loss"]
-table = pd.Series(
-    {"tuned constants": tuned["aggregate"], "default constants": untuned["aggregate"]}
-)
-table = pd.concat([table, untuned[["plain average", "best expert", "best convex blend"]]])
-print(f"\nBrier loss (lower is better) on {len(y[later])} later digits:\n")
-print(table.round(4).to_string())
-
-scores = pd.DataFrame(search.cv_results_["params"])
-scores["loss"] = -search.cv_results_["mean_test_score"]
-heat = scores.pivot_table("loss", index="c_care1", columns="c_hedge", aggfunc="min")
-
-figure, ax = plt.subplots(figsize=(6, 4.5), layout="constrained")
-image = ax.imshow(heat, origin="lower", cmap="viridis_r", aspect="auto")
-for row, line in enumerate(heat.to_numpy()):
-    for column, loss in enumerate(line):
-        ink = "white" if image.norm(loss) > 0.5 else "black"
-        ax.text(column, row, f"{loss:.4f}", ha="center", va="center", color=ink)
-ax.set_xticks(range(heat.shape[1]), [f"{c:g}" for c in heat.columns])
-ax.set_yticks(range(heat.shape[0]), [f"{c:g}" for c in heat.index])
-ax.set(xlabel="c_hedge", ylabel="c_care1", title="At the best c_care2 and c_meta")
-figure.colorbar(image, label="Cross-validated Brier loss")
+figure, axes = plt.subplots(1, 2, figsize=(9, 4), layout="constrained")
+for ax, (title, search) in zip(axes, searches.items(), strict=True):
+    scores = pd.DataFrame(search.cv_results_["params"])
+    scores["score"] = search.cv_results_["mean_test_score"]
+    heat = scores.pivot_table("score", index="c_care1", columns="c_hedge")
+    heat /= heat.loc[1, 1]
+    image = ax.imshow(heat, origin="lower", cmap="RdBu_r", vmin=0.7, vmax=1.3, aspect="auto")
+    for row, line in enumerate(heat.to_numpy()):
+        for column, ratio in enumerate(line):
+            ax.text(column, row, f"{ratio:.2f}", ha="center", va="center")
+    ax.set_xticks(range(len(rates)), rates)
+    ax.set_yticks(range(len(rates)), rates)
+    ax.set(xlabel="c_hedge", ylabel="c_care1", title=title)
+figure.colorbar(image, ax=axes, label="Loss over that of the defaults")
 args.output.mkdir(parents=True, exist_ok=True)
 figure.savefig(args.output / "grid_search.png", dpi=90)
-print(f"\nWrote {args.output / 'grid_search.png'}")

@@ -1,4 +1,6 @@
-"""Combine four digit classifiers on a stream whose source changes.
+"""
+Combining classifiers when the source changes
+=============================================
 
 The images are scikit-learn's handwritten digits. They come first from a sound scanner, then from
 one that shifts them sideways, then from one that adds noise. Each model was fitted beforehand, and
@@ -52,8 +54,9 @@ for scanner, rows in zip(SCANNERS, np.split(np.arange(len(y_new)), 3), strict=Tr
         forecasts = {name: model.predict_proba(images) for name, model in experts.items()}
         forecasts["plain average"] = np.mean(list(forecasts.values()), axis=0)
         for name, aggregator in aggregators.items():
-            forecasts[name] = aggregator.predict_proba(images)
-            aggregator.partial_fit(images, labels)
+            issued = aggregator.issue(images)
+            forecasts[name] = issued.probabilities
+            aggregator.partial_fit_issued(issued, labels)
 
         for name, probabilities in forecasts.items():
             accuracy = np.mean(probabilities.argmax(axis=1) == labels)
