@@ -6,10 +6,9 @@ Tuning with a grid search
 This example tunes Meta-CARE's two learning rates on scikit-learn's diabetes patients, and then
 checks the choice on later patients.
 
-It does so twice. By default the aggregator learns the scale of the losses, and tuning changes
-little. The second time, ``loss_bound`` is the largest squared error that the outcomes allow, as the
-guarantee requires. Real losses are far smaller than that, so the default constants learn too slowly
-for such a short stream, and tuning repairs it.
+The stream is short, so the weights have little time to move, and faster rates help. They help more
+when ``loss_bound`` is the largest squared error that the outcomes allow, as the guarantee requires.
+Real losses are far smaller than that, which slows learning further.
 """
 
 import argparse

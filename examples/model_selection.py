@@ -6,7 +6,7 @@ Twelve classifiers start untrained on a stream of handwritten digits. Each forec
 it is trained on it, so no validation set is needed.
 
 With ``budget=4``, all twelve get the first 200 digits, and after that only four get each one. Two
-of those are the best so far, and the other two take turns to challenge them.
+of those are the best so far, and the other two are their likeliest challengers.
 """
 
 import argparse

@@ -17,7 +17,7 @@ from ._experts.river import RiverExpert
 from ._game.play import PlayResult, play
 from ._saving import paths as _paths
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BacktestResult",

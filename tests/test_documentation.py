@@ -12,8 +12,19 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-EXAMPLES = sorted(ROOT.glob("examples/[!_]*.py"))
-MODULES = ["", ".exceptions", ".losses", ".oracles", ".plot", ".rules", ".simulate", ".theory"]
+WEB_SERVICE = ROOT / "examples" / "web_service.py"
+EXAMPLES = sorted({*ROOT.glob("examples/[!_]*.py")} - {WEB_SERVICE})
+MODULES = [
+    "",
+    ".exceptions",
+    ".losses",
+    ".oracles",
+    ".plot",
+    ".rules",
+    ".serving",
+    ".simulate",
+    ".theory",
+]
 
 
 def python_blocks(page):
@@ -42,6 +53,19 @@ def test_code_on_a_page_runs(page, tmp_path):
 @pytest.mark.parametrize("script", EXAMPLES, ids=lambda path: path.name)
 def test_example_runs_at_a_small_size(script, tmp_path):
     assert run([script, "--small"], tmp_path).strip()
+
+
+def test_the_web_service_learns_over_loopback_and_reports(tmp_path):
+    printed = run([WEB_SERVICE, "--small"], tmp_path)
+    n_learned = int(re.search(r"2 workers scored 120 pages, and learned (\d+) labels", printed)[1])
+    page = (tmp_path / "output" / "live.html").read_text("utf-8")
+    assert "Live results" in page
+    assert f"on {n_learned} rows" in page
+    assert f"{120 - n_learned} labels" in page
+
+
+def test_the_manual_stays_short():
+    assert sum(len(page.read_text("utf-8").split()) for page in PAGES) <= 16_000
 
 
 def test_the_reference_has_every_top_level_name():

@@ -130,8 +130,9 @@ class AggregatorBase(EnsembleOfExperts[Stream]):
     def best_expert_(self) -> str | None:
         """The name of the expert with the least loss so far, or None until one has been scored.
 
-        For a row that an expert missed, it is charged as much as the best of those awake, so that
-        missing rows neither helps nor hurts its rank.
+        For a row that an expert missed, it keeps its distance from the best of those awake, so that
+        missing rows neither helps nor hurts its rank. A backtest charges for missed rows in another
+        way, and may name another expert.
         """
         game = self._started().game
         best = Standings(game).best if game.n_rounds else None
@@ -152,7 +153,7 @@ class AggregatorBase(EnsembleOfExperts[Stream]):
         unless another was expected to do better on the rows so far that both forecast. That is
         exact if the loss has a bound of its own, as those for classification do, and `loss_bound`
         allows for any sample weights. Else it is asymptotic; see :func:`compare`. The level covers
-        all pairs, and experts added later.
+        all pairs, and a tenth of the risk is kept for experts that are added later.
 
         It speaks of the past, so an expert returns if it makes up its losses, or if those that beat
         it are removed. Each row counts as fresh evidence: if forecasts are made many rows ahead, a
@@ -177,7 +178,7 @@ class AggregatorBase(EnsembleOfExperts[Stream]):
 
     @property
     def cumulative_losses_(self) -> Array:
-        """Each expert's total loss. Asleep, it is charged the weighted mean of those awake."""
+        """Each expert's total loss. A row that it missed counts as the others' weighted mean."""
         return Standings(self._started().game).cumulative_losses
 
     @property
@@ -218,7 +219,8 @@ class AggregatorBase(EnsembleOfExperts[Stream]):
     def stack_features_(self) -> list[Any]:
         """The columns of X that the stack has taken: their labels, or an array's positions.
 
-        Ids and free text show themselves within ten rows, and are then left out.
+        Counters and free text are recognised within ten rows, and a copy of y within about fifty.
+        They are then left out of this list.
         """
         stream = self._started()
         if not stream.settings.stacks:
@@ -230,20 +232,27 @@ class AggregatorBase(EnsembleOfExperts[Stream]):
     def summary(self) -> pd.DataFrame:
         """Return a row per expert, in the order of the weights.
 
-        The columns are ``weight``, ``mean_loss``, ``cumulative_loss``, ``regret`` (our loss minus
-        the expert's) and ``rounds_awake``. Mean loss and regret cover the expert's waking rounds.
-        Sample weights count in the mean and in the sums, but not in ``rounds_awake``.
-        With `confidence`, ``contender`` says whether it is among ``contenders_``.
+        Returns
+        -------
+        DataFrame
+            ``weight`` is the expert's weight for the next row, and ``cumulative_loss`` is as in
+            ``cumulative_losses_``. The others cover the ``rounds_awake`` on which it gave a
+            forecast: its ``mean_loss``; the ``regret``, which is our total loss minus its own; and
+            the ``relative_loss``, which is its loss divided by ours. Rank by that last one if the
+            experts forecast different rows. Sample weights count in all but ``rounds_awake``.
+
+            With `confidence`, ``contender`` says whether it is among ``contenders_``. With a
+            `budget`, ``called`` is the share of the rows that it was called for.
 
         Examples
         --------
         >>> from skaggregate import OnlineExpertAggregator
         >>> agg = OnlineExpertAggregator().fit([[1.0, 3.0], [2.0, 4.0]], [1.0, 2.0])
         >>> agg.summary().round(2)
-                weight  mean_loss  cumulative_loss  regret  rounds_awake
+                weight  mean_loss  cumulative_loss  regret  rounds_awake  relative_loss
         expert
-        x0        0.83        0.0              0.0    1.26             2
-        x1        0.17        4.0              8.0   -6.74             2
+        x0        0.83        0.0              0.0    1.26             2           0.00
+        x1        0.17        4.0              8.0   -6.74             2           6.34
         """
         stream = self._started()
         table = Standings(stream.game).frame()

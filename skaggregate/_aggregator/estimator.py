@@ -44,79 +44,138 @@ def _stacks(aggregator: "OnlineExpertAggregator") -> bool:
 class OnlineExpertAggregator(TransformerMixin, AggregatorBase):
     """Combine models on a stream, and predict nearly as well as the best of them.
 
-    Each row is one round: the experts forecast, their weighted forecasts are the prediction, and
-    the outcome moves the weights. It is a classifier or a regressor according to `loss` if that is
-    given, else according to the experts, else a regressor.
+    The models are called experts. For each row they forecast, the weighted average of their
+    forecasts is the prediction, and the row's label then moves the weights. The aggregator is a
+    classifier if `loss`, or else the experts, say so, and otherwise a regressor.
 
-    The guarantee and ``regret_`` assume an update after every row. ``partial_fit`` scores each row
-    with the weights that the rows before it have left, whereas ``predict`` gives a whole batch the
-    same weights. So if you predict many rows before you learn from them, the predictions that you
-    served can have far more regret than ``regret_``. With :meth:`issue` and
-    :meth:`partial_fit_issued` it counts what was served, as does a :func:`backtest`.
+    The guarantee and ``regret_`` assume that each label arrives before the next row is predicted.
+    If you predict many rows before you learn from them, use :meth:`issue` and
+    :meth:`partial_fit_issued`, which count what you really served.
+
+    Of the parameters, `combine`, `on_error`, `random_state` and `n_jobs` may be changed in the
+    middle of a stream. Any other change needs a new ``fit``. A parameter that would have no effect
+    gets a warning.
 
     Parameters
     ----------
     experts : list of models, list of (name, model), dict or None, default=None
-        A model has ``predict`` or ``predict_proba``, or is a callable. With None, X holds the
-        forecasts, a column per expert: for two classes the probability of ``classes_[1]``, and for
-        more classes or outputs an array of shape (rows, experts, classes or outputs). A NaN
-        forecast means that the expert is asleep. A pandas answer is put in the order of X's index,
-        and a frame of several outputs in the order of y's columns. y's rows match by position.
+        A model has ``predict`` or ``predict_proba``, or is a function of X. An expert whose
+        forecast is NaN or infinite is asleep on that row.
+
+        With None, X holds the forecasts, with a column for each expert. For two classes that is the
+        probability of ``classes_[1]``. For more classes or several outputs, X has the shape (rows,
+        experts, classes or outputs). A column that is later renamed, moved or missing is an error.
+
+        If an expert returns a pandas object, its rows are put in the order of X's index, and its
+        columns in the order of y's, unless they are labelled just 0, 1, 2 and so on. The rows of y
+        are always matched by position. Probabilities must sum to within 0.05 of 1, and a classifier
+        without ``predict_proba`` puts all of its probability on one label.
+
+        A search can replace a frozen expert, but not change it: wrap each one in the grid in
+        ``FrozenEstimator``. Wrappers such as ``VotingClassifier`` renumber the labels, so frozen
+        classifiers under them must be fitted on the labels 0, 1, 2 and so on.
     rule : str or Rule, default="meta-care"
-        "meta-care", "ftrl-care", "hedge", "adahedge", "prod", "ml-prod", "ml-poly", "boa",
-        "fixed-share", "leader", "tracking", or an object from :mod:`skaggregate.rules`.
+        How losses become weights: "meta-care", "ftrl-care", "hedge", "adahedge", "prod", "ml-prod",
+        "ml-poly", "boa", "fixed-share", "leader", "tracking", or an object from
+        :mod:`skaggregate.rules`.
     c_hedge, c_care1, c_care2, c_meta : float, default=1.0
-        The constants of the first three named rules; see :class:`~skaggregate.rules.MetaCARE`.
-        A rule object carries its own, reached as ``rule__NAME``.
+        The constants of the first three rules; see :class:`~skaggregate.rules.MetaCARE`. A rule
+        object carries its own, which a search reaches as ``rule__NAME``.
     loss : str, Loss or callable, default="auto"
         "squared_error" (the default for regression), "absolute_error",
         "absolute_percentage_error", "brier" (the default for classification), "log_loss",
         "zero_one", an object from :mod:`skaggregate.losses`, or ``f(y_true, y_pred)`` that returns
-        a loss per row. For classification, ``f`` gets positions in ``classes_`` and probabilities.
+        a loss for each row. For classification, ``f`` gets the labels' positions in ``classes_``,
+        and probabilities.
     loss_bound : float, "adaptive" or "auto", default="auto"
-        With a number B the rule sees ``min(loss, B) / B``, which is the setting of the theorems;
-        clipping is counted in ``n_clipped_`` and warned of once. "adaptive" learns the scale from
-        the stream. "auto" is the loss's own bound if it has one and nothing is linearised, else
-        "adaptive". With sample weights, a number bounds the weighted loss, and the theorems hold
-        for the weighted regret. Otherwise only the weights' ratios matter and none is clipped,
-        which is our extension and has no theorem.
+        With a number B, the weights learn from ``min(loss, B) / B``, as in the theorems. Clipping
+        is counted in ``n_clipped_`` and warned of once, and reported losses are never clipped.
+        "adaptive" learns the scale from the stream. "auto" is the loss's own bound if it has one
+        and `linearize` is off, and otherwise "adaptive".
+
+        With sample weights, a number bounds the weighted loss, so set 5 for the Brier loss with
+        weights up to 5. Without a number, only the ratios of the sample weights matter. That is
+        our extension, and has no theorem.
     prior : sequence, dict or None, default=None
         Positive starting weights. Expert i stands for ``prior[i] / min(prior)`` identical experts.
     linearize : bool, default=False
-        Learn from the loss's gradient, to compete with the best blend of experts and not only the
-        best single one.
+        Learn from the gradient of the loss, so as to compete with the best blend of the experts
+        and not only with the best single one. Every built-in loss but "zero_one" has a gradient.
     combine : {"average", "median", "leader", "sample"}, default="average"
-        Predict the weighted average, the weighted median (for regression only), the heaviest
-        expert's forecast, or that of an expert drawn by weight for each row. With the last two,
-        ``predict`` calls only the experts on whom the result depends.
+        Predict the weighted average, the weighted median, the forecast of the expert with the most
+        weight, or that of an expert drawn by weight for each row. The median is for regression
+        only, and lies midway if two values split the weight evenly. Of equal leaders, the first is
+        taken. A classifier that leads gives its most probable class, so pass ``model.predict`` as
+        the expert to keep a tuned threshold.
     expert_training : {"frozen", "holdout", "online"}, default="frozen"
         "frozen" only asks the experts to predict. "holdout" fits clones on the first rows of the
-        first batch and weighs them on the rest. "online" has copies forecast each batch and then
-        ``partial_fit`` on it. Callables and each ``FrozenEstimator`` are never trained.
+        first batch, weighs them on the rest, and then freezes them. "online" has copies forecast
+        each batch and then ``partial_fit`` on it, so the size of the batches matters, and an
+        unfitted expert sits out its first one. A pipeline then streams as an
+        :class:`OnlinePipeline` does. Functions and ``FrozenEstimator`` are never trained.
     holdout_size : float, default=0.5
-        The share of rows that "holdout" weighs on; for classification, of each class.
+        The share of the rows that "holdout" weighs on. For classification, it is of each class.
     n_jobs : int or None, default=None
         How many experts to call at once, in threads.
     random_state : int, RandomState or None, default=None
         Seeds ``combine="sample"``. A row's draw depends on the seed and its place in the stream.
     on_error : {"raise", "sleep"}, default="raise"
-        What an expert's exception does. With "sleep", the expert sleeps on all the rows of that
-        call, or is not trained on them, and its first failure gives a ``BrokenExpertWarning``. An
-        answer of the wrong shape or type is always an error.
+        What happens when an expert raises an exception. With "sleep", it sleeps on all the rows of
+        that call, or is not trained on them, and its first failure gives a ``BrokenExpertWarning``.
+        An answer of the wrong shape or type is always an error.
     confidence : float or None, default=None
-        A level such as 0.95 turns on ``contenders_``, and changes no prediction. Every pair of the
-        N experts is then followed, which takes O(N²) memory, and as much time for each row.
+        A level such as 0.95 turns on ``contenders_``, and changes no prediction. Every pair of
+        experts is then followed, so time and memory grow with the square of their number, which
+        may be 5,000 at most.
     stack : bool, default=False
-        Add one more expert, last and named "stack", with half the prior. It learns the outcome
-        online from the others' forecasts and the row's features, so it can recalibrate them, see
-        which of them knows a row, and beat them all. The rule weighs it like any expert, so the
-        guarantee against each of yours still holds. It serves classes or a single output.
-        If outcomes come late or in batches, use :meth:`issue`: ``partial_fit`` judges the stack as
-        if each had come at once, and would trust it more than it has earned.
+        Add one more expert, which learns the outcome from the other experts' forecasts and the
+        columns of X. It can correct an error that they share, learn which of them suits which
+        rows, and so beat them all. It comes last, is named "stack", and has half of the prior. The
+        rule weighs it like any expert, so the guarantee against each of yours still holds.
+
+        If labels arrive late or in batches, use :meth:`issue`. ``partial_fit`` scores the stack as
+        if each label had come at once, and would trust it more than it has earned. ``fit`` warns
+        if the rows are sorted by y, since the stack would learn that order.
+
+        The stack starts as the plain mean and stores no rows. Neither the units of a feature nor
+        the way in which rows are cut into calls changes what it learns. For numbers it learns the
+        mean, or the quantile that an absolute or pinball loss rewards. It stays within the range
+        of the past outcomes and the row's forecasts, and ignores a forecast that lies ten times
+        further out. With a stack, a wild outcome among the first ten does not set the scale of
+        the adaptive loss bound for good.
+
+        It handles classes or a single output, with at most 500 experts and 500 classes. It reads
+        every expert, so ``combine="leader"`` saves no calls, and it cannot be removed from a
+        running stream.
     stack_features : "auto", None or list, default="auto"
-        The columns of X that the stack may use. "auto" takes numbers, booleans and categories,
-        and leaves out free text, ids and dates. With stored forecasts, or an X that is raw text,
-        sparse or wider than 256 columns, it takes none, as does None. See ``stack_features_``.
+        The columns of X that the stack may use: a list of names or positions, None for none, or
+        "auto". ``stack_features_`` lists those that were taken. A feature is put to use once it
+        shows a clear correlation with the forecasts or their errors. At most 64 are used, of which
+        48 may be numbers, and each category counts as one. A stack with features cannot learn
+        through :meth:`partial_fit_forecasts`, which has no X.
+
+        "auto" takes numbers, booleans and categories. It leaves out dates, numbers that only ever
+        rise or fall, text of which fewer than half the values are repeats, and a column that
+        looks like a copy of y in any units or coding. Such a copy gets a warning once about 50
+        rows have shown it, even if it is listed. "auto" takes nothing if X holds stored forecasts,
+        or is raw text, sparse or wider than 256 columns. If the rows are dicts, the columns are
+        the first row's keys.
+
+        Numbers may come as text, with a decimal point or a decimal comma. Where the other rows of
+        the call do not show what the comma in "1,234" means, it is taken to mark thousands, with
+        a warning. A missing number, or a word among numbers, counts as the mean, and being missing
+        is a feature too. Letter case and extra spaces make no difference to a category. Numbers
+        are categories if their column has a categorical type or a name like ``shop_id``. Whole
+        numbers that come as text are tried both as amounts and as categories.
+    budget : int or None, default=None
+        Call at most this many experts for each row, and at least 2. The others sleep on that row,
+        and are not trained on it. Every expert is called until 200 labels have been learned. The
+        choice is then made, and made again at the 256th label and at every 32nd after it. It
+        depends only on the labels learned, so ``predict`` changes nothing, and with frozen experts
+        neither does the size of the batches. ``called_`` names the present choice.
+
+        The method is ours, and has no guarantee. It needs models and not stored forecasts, and
+        cannot be used with `stack`.
 
     Examples
     --------
@@ -128,8 +187,8 @@ class OnlineExpertAggregator(TransformerMixin, AggregatorBase):
     >>> models = {"mean": DummyRegressor(), "linear": LinearRegression()}
     >>> agg = OnlineExpertAggregator({k: m.fit(X[:100], y[:100]) for k, m in models.items()})
     >>> for start in range(100, 440, 20):
-    ...     prediction = agg.predict(X[start : start + 20])
-    ...     agg = agg.partial_fit(X[start : start + 20], y[start : start + 20])
+    ...     record = agg.issue(X[start : start + 20])
+    ...     agg = agg.partial_fit_issued(record, y[start : start + 20])
     >>> agg.best_expert_, agg.weights_.round(2)
     ('linear', array([0., 1.]))
     """
@@ -217,12 +276,25 @@ class OnlineExpertAggregator(TransformerMixin, AggregatorBase):
     ) -> Self:
         """Learn from more rows, in order. After an error, the weights and counters are as before.
 
-        `classes` declares labels that the experts do not know.
+        Parameters
+        ----------
+        X : array-like, DataFrame, sparse matrix or list
+            Whatever the experts take, or their stored forecasts.
+        y : array-like of shape (n_rows,) or (n_rows, n_outputs)
+            The labels, matched to X by position. You are warned if a pandas index suggests another
+            order, or holds dates that run backwards.
+        classes : array-like, default=None
+            Labels that the experts do not list. If none lists any, the classes are otherwise those
+            in the first batch's y, and a later label outside them is an error.
+        sample_weight : array-like of shape (n_rows,), default=None
+            Multiplies each row's losses, in learning and in all that is reported, and 0 skips the
+            row. That is not the same as repeating the row; see also `loss_bound`. An expert in
+            training gets the weights if it takes them, or under metadata routing if it requests
+            them. Otherwise it is trained alike on all the rows that are not skipped.
 
-        `sample_weight` multiplies each row's losses, for the rule and in all that is reported, and
-        0 skips the row. It is not the same as repeating a row; see also `loss_bound`. An expert in
-        training gets the weights if it takes them, as ``sample_weight`` or as river's ``w``, and is
-        otherwise trained on the rows that are not skipped, all alike.
+        Returns
+        -------
+        self
 
         Examples
         --------
@@ -272,8 +344,8 @@ class OnlineExpertAggregator(TransformerMixin, AggregatorBase):
     def issue(self, X: Features) -> IssuedRecord:
         """Predict, and return a record to learn from once the outcomes are known.
 
-        It calls each expert once, and changes nothing. Unlike :meth:`predict` it has an answer
-        where every expert sleeps or has yet to be trained online: NaN, or None among labels.
+        It calls each expert once, and changes nothing. Where every expert is asleep or has yet to
+        be trained, it does not raise an error, but predicts NaN, or None among text labels.
 
         Examples
         --------
@@ -320,7 +392,7 @@ class OnlineExpertAggregator(TransformerMixin, AggregatorBase):
         Where every expert is asleep, a regressor predicts NaN and a classifier raises an error.
 
         Under ``combine="leader"`` it calls only the leader, and the next in line if that sleeps on
-        some row. Under "sample" it calls those drawn, and any whose sleeping would change a draw.
+        some row. Under "sample" it calls those drawn, and the others only if one of those sleeps.
         An expert that is called gets all of X. With a stack, all are called.
 
         Examples

@@ -19,7 +19,7 @@ from .._input.table import index_of
 from .._played import Replay
 from .._types import Features, Values
 from ..exceptions import _warn
-from .combining import backtest_combiner
+from .combining import backtest_combiner, served_loss
 from .replay import Replayer
 from .result import BacktestResult, CombinerBacktestResult
 
@@ -199,6 +199,8 @@ class prequential_scorer:
         y: Values,
         sample_weight: Values | None = None,
     ) -> float:
+        if isinstance(estimator, Combiner):
+            return -served_loss(estimator, X, y, sample_weight=sample_weight, **vars(self))
         pipeline, aggregator = split_pipeline(estimator)
         twin = copy.copy(aggregator)  # it shares only the models that it never trains
         if pipeline:

@@ -22,7 +22,13 @@ from sklearn.utils.estimator_checks import (
     check_transformer_get_feature_names_out_pandas,
 )
 
-from skaggregate import OnlineExpertAggregator, OnlinePipeline, backtest, prequential_scorer
+from skaggregate import (
+    ForecastCombiner,
+    OnlineExpertAggregator,
+    OnlinePipeline,
+    backtest,
+    prequential_scorer,
+)
 
 X = np.random.default_rng(0).normal(50, [1, 10, 100], size=(200, 3))
 y = (X - 50) @ [1, 0.1, 0.01]
@@ -251,9 +257,10 @@ def test_a_search_tells_settings_apart_that_a_still_score_cannot():
     assert search.best_params_ == {"onlineexpertaggregator__c_hedge": 10}
 
 
-def test_the_scorer_carries_on_from_the_training_fold(forecasts):
+@pytest.mark.parametrize("kind", [OnlineExpertAggregator, ForecastCombiner])
+def test_the_scorer_carries_on_from_the_training_fold(forecasts, kind):
     X, y = forecasts
-    agg = OnlineExpertAggregator(loss="absolute_error")
+    agg = kind(loss="absolute_error")
     scores = cross_validate(agg, X, y, scoring=prequential_scorer(), cv=TimeSeriesSplit(3))
     losses = backtest(agg, X, y).losses["aggregate"].to_numpy()
     assert_allclose(scores["test_score"], -losses.reshape(4, 30).mean(axis=1)[1:])
