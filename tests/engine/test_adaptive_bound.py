@@ -66,8 +66,16 @@ def eventful_stream():
     return X, y
 
 
-def test_the_default_equals_the_literal_adaptive_bound():
-    X, y = eventful_stream()
+def wild_start():
+    """The first outcome sets the scale for good. Only beside a stack is it doubted."""
+    X, y = stream(50)
+    y[0] += 1e4
+    return X, y
+
+
+@pytest.mark.parametrize("make_stream", [eventful_stream, wild_start])
+def test_the_default_equals_the_literal_adaptive_bound(make_stream):
+    X, y = make_stream()
     expected = literal_meta_care(*X.shape, lambda t, _: (X[t] - y[t]) ** 2)
     assert_allclose(weights_of(X, y), expected, atol=1e-10)
 

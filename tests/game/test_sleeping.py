@@ -161,3 +161,13 @@ def test_bad_changes_to_the_pool_are_refused(regression, refused):
         agg.remove_expert("tree")
     with refused(agg, "last one"):
         agg.remove_expert("ridge")
+
+
+def test_a_newcomer_is_compared_with_us_only_on_its_own_rows(forecasts):
+    X, y = forecasts
+    agg = OnlineExpertAggregator().fit(X[:60, :3], y[:60]).add_expert("x3")
+    record = agg.issue(X[60:])
+    served = ((agg.predict(X[60:]) - y[60:]) ** 2).sum()
+    own = ((X[60:, 3] - y[60:]) ** 2).sum()
+    newcomer = agg.partial_fit_issued(record, y[60:]).summary().loc["x3"]
+    assert_allclose(newcomer[["regret", "relative_loss"]], [served - own, own / served])
