@@ -35,7 +35,7 @@ class PredictedRows:
 
     def warn_if_late(self, forecasts: Array, features: Array, n_learned: int) -> None:
         """Call it just before these rows are learned."""
-        if not self.moments or self.n_late >= _LATE_ROWS_TO_WARN:
+        if not self.n_noted or self.n_late >= _LATE_ROWS_TO_WARN:
             return
         keys = _keys(forecasts, features)
         n_late = 0

@@ -2,6 +2,7 @@
 
 import base64
 import json
+import zlib
 from typing import Any
 
 import numpy as np
@@ -33,7 +34,7 @@ def _encode(value: Any) -> Any:
     if isinstance(value, np.ndarray) and value.dtype == object:
         return {_KIND: "objects", "shape": value.shape, "items": _encode(value.ravel().tolist())}
     if isinstance(value, np.ndarray) and value.dtype.names is None:
-        data = base64.b64encode(value.tobytes()).decode()
+        data = base64.b64encode(zlib.compress(value.tobytes(), level=1)).decode()
         return {_KIND: "array", "shape": value.shape, "dtype": value.dtype.str, "data": data}
     if value is None or isinstance(value, (str, int, float)):
         return value
@@ -54,6 +55,6 @@ def _decode(parts: dict[str, Any]) -> Any:
         case "objects":
             return np.fromiter(parts["items"], dtype=object).reshape(parts["shape"])
         case "array":
-            values = np.frombuffer(base64.b64decode(parts["data"]), parts["dtype"])
+            values = np.frombuffer(zlib.decompress(base64.b64decode(parts["data"])), parts["dtype"])
             return values.astype(values.dtype.newbyteorder("=")).reshape(parts["shape"])
     return parts

@@ -1,7 +1,9 @@
 """What a service serves, learns, refuses and reports."""
 
 import copy
+import json
 import pickle
+import shutil
 import subprocess
 import sys
 
@@ -9,6 +11,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from make_stored_database import CASES, FOLDER, carry_on
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.linear_model import LogisticRegression, Ridge, SGDRegressor
 from sklearn.naive_bayes import GaussianNB
@@ -369,6 +372,15 @@ def test_other_settings_than_the_stores_are_refused(start, change):
     name = "rule" if "c_meta" in change else next(iter(change))
     with pytest.raises(ValueError, match=f"began with other settings: {name} is"):
         start(of(low=0, high=10).set_params(**change))
+
+
+@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("*.db")), ids=lambda path: path.stem)
+def test_a_stored_database_opens_whole_and_carries_on(path, name, tmp_path):
+    expected = json.loads(path.with_suffix(".json").read_text())[name]
+    found = carry_on(name, shutil.copy(path, tmp_path))
+    assert_allclose(found["scores"], expected["scores"], rtol=1e-9)
+    assert_allclose(found["served"], expected["served"], rtol=1e-9)
 
 
 def test_a_later_format_is_refused(start, outside):
