@@ -56,9 +56,13 @@ class PredictedRows:
 
 
 def _keys(forecasts: Array, features: Array) -> list[bytes]:
-    keys = []
-    for row in range(max(len(forecasts) - _ROWS_OF_A_BLOCK, 0), len(forecasts)):
-        values = forecasts[row].tobytes() + features[row].tobytes()
-        # Two leading bytes of each float, as a model's last digits depend on the size of a batch.
-        keys.append(values[5::8] + values[6::8])
-    return keys
+    if len(forecasts) == 1:
+        return [_key(forecasts, features)]
+    last = slice(-_ROWS_OF_A_BLOCK, None)
+    return list(map(_key, forecasts[last], features[last]))
+
+
+def _key(forecasts: Array, features: Array) -> bytes:
+    """Two leading bytes of each float, as a model's last digits depend on the size of a batch."""
+    values = forecasts.tobytes() + features.tobytes()
+    return values[5::8] + values[6::8]

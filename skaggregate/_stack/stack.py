@@ -175,15 +175,17 @@ class Stack:
         stacked.forecasts[:, :, :-1] = forecasts
         if issued_proposals is not None:
             stacked.proposals[:] = issued_proposals
-        found_copy = play_rows.run(
-            _estimate_work(forecasts, features, outcomes),
+        run = play_rows.compiled or functools.partial(
+            play_rows.run, _estimate_work(forecasts, features, outcomes)
+        )
+        found_copy = run(
             self.task,
             self.layout,
             self.cells,
             np.empty(_count_cells(n_experts, n_outputs)[1]),
             np.zeros(2, dtype=np.int64),
             stacked.forecasts,
-            np.array(features, dtype=float, order="C"),  # Numba compiles anew for a read-only one
+            features if features.flags.carray else features.copy(),  # or Numba compiles anew
             stacked.proposals,
             stacked.trust,
             outcomes,
