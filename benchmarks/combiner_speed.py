@@ -1,9 +1,22 @@
-"""Time the combiners beside river's EWARegressor and a loop of aggregators, in one run."""
+"""Time the combiners beside river's EWARegressor and a loop of aggregators, in one run.
+
+The first table runs a large daily job under a cap on memory, which needs Linux. With --against, an
+earlier commit runs it too.
+"""
 
 import argparse
+import io
+import os
 import pickle
+import re
+import subprocess
+import sys
+import tempfile
+import time
 import tracemalloc
+import zipfile
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -17,12 +30,14 @@ KEYS = {"series": "series", "time": "time"}
 HUB_LEVELS = np.array([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99])
 DATED = {"series": "unique_id", "time": "cutoff", "target_time": "ds"}
 LOOPED_SERIES = 20  # the loop of aggregators is timed on this many series
+ROOT = Path(__file__).resolve().parent.parent
+MEMORY_CAP = 4 * 10**9  # bytes of address space, as `ulimit -v` limits it
 
 
 def make_panel(n_series: int, n_steps: int, n_experts: int) -> tuple[pd.DataFrame, np.ndarray]:
     forecasts, y = make_stream(n_series * n_steps, n_experts)
-    time, series = np.divmod(np.arange(len(y)), n_series)
-    return pd.DataFrame(forecasts).add_prefix("m").assign(series=series, time=time), y
+    steps, series = np.divmod(np.arange(len(y)), n_series)
+    return pd.DataFrame(forecasts).add_prefix("m").assign(series=series, time=steps), y
 
 
 def make_hub(n_series: int, n_steps: int, levels: np.ndarray) -> tuple[pd.DataFrame, np.ndarray]:
@@ -113,6 +128,57 @@ def horizons_table(sizes: list[int]) -> pd.DataFrame:
     return pd.DataFrame(rows).T.rename_axis(columns="series")
 
 
+def run_daily_job(n_series: int, n_days: int = 9) -> None:
+    """Print each day's seconds and the peak address space, until the days or the memory run out."""
+    import resource
+
+    resource.setrlimit(resource.RLIMIT_AS, (MEMORY_CAP, MEMORY_CAP))
+    rng = np.random.default_rng(0)
+    dates = pd.date_range("2024-01-01", periods=n_days + 7)
+    y = rng.normal(100, 10, (n_series, len(dates)))
+    series, ahead = np.indices((n_series, 7)).reshape(2, -1)
+    combiner = ForecastCombiner(**DATED)
+    for day in range(n_days):
+        target = day + ahead + 1
+        X = pd.DataFrame(y[series, target, None] + rng.normal(size=(len(series), 3))).add_prefix(
+            "m"
+        )
+        X = X.assign(unique_id=series, cutoff=dates[day], ds=dates[target])
+        outcomes = pd.DataFrame({"unique_id": range(n_series), "ds": dates[day], "y": y[:, day]})
+        start = time.process_time()
+        combiner.update(X, outcomes)
+        peak = re.findall(r"VmPeak:\s*(\d+) kB", Path("/proc/self/status").read_text())[0]
+        print(time.process_time() - start, int(peak) * 1024 / 1e9, flush=True)
+
+
+def daily_job_in(checkout: Path, n_series: int) -> dict[str, float]:
+    command = [sys.executable, __file__, "--daily-job"]
+    settings = os.environ | {"PYTHONPATH": str(checkout)}
+    # A small job fills the cache of compiled code, and shows what the libraries take by themselves.
+    for _ in range(2):
+        small = subprocess.check_output([*command, "1000"], env=settings, text=True)
+    run = subprocess.run([*command, str(n_series)], env=settings, capture_output=True, text=True)
+    if run.returncode and "MemoryError" not in run.stderr:
+        raise RuntimeError(run.stderr)
+    seconds, peaks = np.loadtxt(io.StringIO(run.stdout), ndmin=2).T
+    return {
+        "days that fit": len(peaks),
+        "peak, GB": peaks[-1],
+        "with 1,000 series, GB": float(small.split()[-1]),
+        "last day, s": seconds[-1],
+    }
+
+
+def memory_table(n_series: int, commit: str | None) -> pd.DataFrame:
+    rows = {"now": daily_job_in(ROOT, n_series)}
+    if commit:
+        archive = subprocess.check_output(["git", "archive", "--format=zip", commit], cwd=ROOT)
+        with tempfile.TemporaryDirectory() as folder:
+            zipfile.ZipFile(io.BytesIO(archive)).extractall(folder)
+            rows[commit] = daily_job_in(Path(folder), n_series)
+    return pd.DataFrame(rows).T
+
+
 def one_row_table(n_rows: int = 2000) -> pd.DataFrame:
     X, y = make_stream(n_rows, 10)
     combiner = ForecastCombiner().fit(X, y)
@@ -155,7 +221,18 @@ def show(title: str, table: pd.DataFrame) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--small", action="store_true", help="a tenth of the series")
-    scale = 10 if parser.parse_args().small else 1
+    parser.add_argument("--against", metavar="COMMIT", help="also run its daily job")
+    parser.add_argument("--daily-job", type=int, help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if arguments.daily_job:
+        run_daily_job(arguments.daily_job)
+        sys.exit()
+    scale = 10 if arguments.small else 1
+    if sys.platform == "linux":
+        show(
+            f"Nine daily updates of {100_000 // scale:,} series × 7 horizons × 3 models, in 4 GB",
+            memory_table(100_000 // scale, arguments.against),
+        )
     shapes = [(n // scale, 50, 10) for n in (2000, 20_000, 100_000)]
     shapes += [(1, 100_000, 10), (200 // scale, 50, 100), (200 // scale, 50, 1000)]
     show("ForecastCombiner beside river's EWARegressor", points_table(shapes))

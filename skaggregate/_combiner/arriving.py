@@ -17,8 +17,9 @@ from .method import Indices
 from .tables import NEVER, Closed, Forecasts, Outcomes, Ticks, assigned, find_rows, look_up
 from .times import due_times
 
-# So many closed forecasts are kept, or as many as are pending if that is more.
-CLOSED_TO_KEEP = 100_000
+# As many closed forecasts are kept as are pending, within these limits.
+FEWEST_CLOSED = 100_000
+MOST_CLOSED = 1_000_000
 # The outcomes of fewer target times may only be late.
 UNMATCHED_TARGETS_TO_WARN = 3
 # A series' updates on end with outcomes overdue. Outcomes that come once a week stay below it.
@@ -204,7 +205,7 @@ def close(memory: Memory, clock: DateClock, rows: Forecasts) -> None:
     rows = rows.where(rows.starts_case())
     closed = memory.closed.followed_by(Closed(rows.series, rows.target, rows.y, rows.time))
     is_kept = closed.target >= clock.now - clock.patience(rows)
-    is_kept[: -max(CLOSED_TO_KEEP, len(memory.pending))] = False
+    is_kept[: -min(max(FEWEST_CLOSED, len(memory.pending)), MOST_CLOSED)] = False
     if not is_kept.all():
         newest_lost = min(closed.target[~is_kept].max().item(), clock.now)
         memory.closed_after = max(memory.closed_after, newest_lost)

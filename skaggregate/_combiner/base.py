@@ -106,8 +106,8 @@ class Combiner(RegressorMixin, EnsembleOfExperts[Memory]):
             Older rows that are new are combined, with a warning.
 
             To tell the two apart, the combiner remembers the keys of the forecasts of the last 100
-            steps, up to 100,000 of them or as many as are pending. Rows from before then are taken
-            for history, with a warning unless the table runs on into the rows that it remembers.
+            steps, or in a large panel the last 100,000 to a million. Rows from before then are
+            taken for history, with a warning unless the table runs on into rows that it remembers.
         outcomes : DataFrame or None, default=None
             The `series` and `target_time` columns, and the column `outcome`. They may come in any
             order and any number of times, but two different values in one call are an error. The

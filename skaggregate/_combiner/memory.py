@@ -9,9 +9,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._engine import loss_kernels
 from .._engine.jit import Array, inner, kernel
-from .._engine.layout import LOSS_KIND, LOSS_PARAMETER, N_OPTIONS
+from .._engine.loss_kernels import losses_of
 from .._input.text import Spellings
 from .clock import Clock, DateClock, RowClock, StepClock
 from .inputs import Layout
@@ -256,8 +255,6 @@ class Memory:
         horizons, by_horizon = self._regroup_horizons(rows)
         self.series = self.series.having(totals=self.series.totals.copy())
         self.by_expert = self.by_expert.copy()
-        options = np.zeros(N_OPTIONS)
-        options[LOSS_KIND] = method.loss_kind
         parameters = np.array(method.levels or [method.loss_parameter]).take(
             rows.levels, mode="clip"
         )
@@ -266,7 +263,7 @@ class Memory:
             block = self.issued.take(rows.place[part])
             forecasts = block["forecasts"]
             _add_losses(
-                options,
+                float(method.loss_kind),
                 parameters[part],
                 rows.y[part],
                 rows.sample_weight[part],
@@ -350,7 +347,7 @@ def zeros(n_rows: int) -> Array:
 
 @kernel()
 def _add_losses(
-    options: Array,
+    kind: float,
     parameters: Array,
     y: Array,
     sample_weight: Array,
@@ -374,11 +371,10 @@ def _add_losses(
         weight = sample_weight[row]
         if not n_awake or not weight:
             continue
-        options[LOSS_PARAMETER] = parameters[row]
         outcome = y[row : row + 1]
         scratch[0, 0] = predictions[row]
         scratch[0, 1] = 0.5 * (ordered[row, (n_awake - 1) // 2] + ordered[row, n_awake // 2])
-        loss_kernels.evaluate(options, outcome, scratch[:1], losses[:2])
+        losses_of(kind, parameters[row], outcome, scratch[:1], losses[:2])
         our_loss = losses[0]
         of_series = by_series[series[row]]
         _add_row(of_series, weight, our_loss, losses[1])
@@ -386,7 +382,7 @@ def _add_losses(
         of_series[STALL] = 0
         _add_row(by_horizon[horizons[row]], weight, our_loss, losses[1])
 
-        loss_kernels.evaluate(options, outcome, forecasts[row : row + 1], losses[:n_experts])
+        losses_of(kind, parameters[row], outcome, forecasts[row : row + 1], losses[:n_experts])
         for i in range(n_experts):
             if not np.isnan(forecasts[row, i]):
                 _add_row(by_expert[i], weight, our_loss, losses[i])

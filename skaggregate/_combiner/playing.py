@@ -181,9 +181,19 @@ def _blank_block(
 
 
 def _with_rows(memory: Memory, new: Forecasts, block: Block) -> Forecasts:
-    """The new rows as they lie in the store, once the block that ends with them is added."""
-    memory.issued, places = memory.issued.add(block)
-    return new.having(place=places[len(places) - len(new) :])
+    """Add the block that ends with the new rows to the store, and give the rows their places."""
+    n_earlier = len(block["predictions"]) - len(new)
+    if len(new) <= 2 * ROWS_IN_A_PART:
+        memory.issued, places = memory.issued.add(block)
+        return new.having(place=places[n_earlier:])
+    # Rows of one target are learned together, so blocks that are cut by target are freed whole.
+    places = np.empty_like(new.place)
+    by_target = new.target.argsort(kind="stable")
+    for rows in np.array_split(by_target, len(new) // ROWS_IN_A_PART):
+        piece = {name: array.take(n_earlier + rows, axis=0) for name, array in block.items()}
+        memory.issued, places[rows] = memory.issued.add(piece)
+    block.clear()
+    return new.having(place=places)
 
 
 def _remember(memory: Memory, new: Forecasts, block: Block, due: tuple[Ticks, Ticks]) -> None:
@@ -195,15 +205,11 @@ def _remember(memory: Memory, new: Forecasts, block: Block, due: tuple[Ticks, Ti
     times = np.concatenate(due)
     is_due = times <= time
     is_closed = is_due & ~np.isnan(np.concatenate([earlier.y, new.y]))
-
-    def select(chosen: np.ndarray) -> Forecasts:
-        return earlier.where(chosen[: len(due[0])]).followed_by(new.where(chosen[len(due[0]) :]))
-
     if n_learned := np.count_nonzero(is_closed):
-        _close(memory, select(is_closed))
+        _close(memory, earlier.joined_where(new, is_closed))
         clock.learned_until = max(clock.learned_until, times[is_closed].max().item())
         clock.steps_learned_early = 0
-    waiting = select(~is_closed)
+    waiting = earlier.joined_where(new, ~is_closed)
     if np.count_nonzero(is_due) > n_learned:
         is_dropped = is_due[~is_closed] & clock.has_given_up(waiting, time, memory.series.last_time)
         if is_dropped.any():

@@ -24,7 +24,7 @@ NOT_YET = np.iinfo(np.int64).max  # after any time
 NO_ROWS = np.empty(0, dtype=np.int64)
 
 # A store is tidied once it holds this many times the rows in use, or has this many blocks.
-_SLACK = 1.5
+_SLACK = 1.2
 _MOST_BLOCKS = 64
 _FEW_ROWS = 1024  # smaller blocks are then merged
 
@@ -59,6 +59,16 @@ class Columns:
             return self
         pairs = zip(self.__dict__.values(), other.__dict__.values(), strict=True)
         return type(self)(*map(np.concatenate, pairs))
+
+    def joined_where(self, other: Self, chosen: np.ndarray) -> Self:
+        """The chosen rows of this table followed by the other, with no copy of either between."""
+        ours, theirs = chosen[: len(self)], chosen[len(self) :]
+        if not np.count_nonzero(theirs):
+            return self.where(ours)
+        if not np.count_nonzero(ours):
+            return other.where(theirs)
+        pairs = zip(self.__dict__.values(), other.__dict__.values(), strict=True)
+        return type(self)(*[np.concatenate([a[ours], b[theirs]]) for a, b in pairs])
 
     def having(self, **columns: np.ndarray) -> Self:
         """As `dataclasses.replace`, which takes several times as long."""
@@ -147,8 +157,9 @@ class Store(NamedTuple):
         for owner in is_kept.nonzero()[0].tolist():
             shifts[owner] = store.starts[-1] - self.starts[owner]
             store, _ = store.add(self.blocks[owner])
-        moved = places + shifts[owners]
         is_merged = ~is_kept[owners]
+        moved = shifts.take(owners, out=owners, mode="clip")  # in place, as there may be millions
+        moved += places
         store, moved[is_merged] = store.add(self.take(places[is_merged]))
         return store, moved
 
