@@ -83,7 +83,8 @@ def served_loss(
     rows, issued = twin._fit(X, y, sample_weight, afresh=False, keep_issued=True)
     assert issued is not None
     weights = np.ones(len(rows)) if rows.sample_weight is None else rows.sample_weight
-    is_scored = ~np.isnan(issued.y + issued.predictions) & (weights > 0)
+    is_scored = issued.was_issued & ~np.isnan(issued.y) & ~np.isnan(issued.predictions)
+    is_scored &= weights > 0
     if not is_scored.any():
         raise ValueError("No new row has both an outcome and a forecast, so none can be scored.")
     outcomes, predictions = issued.y[is_scored], issued.predictions[is_scored]

@@ -230,21 +230,24 @@ class Memory:
         """
         if not np.count_nonzero(is_chosen):
             return
-        for pending, shared, chosen, after in self.last_learned[:]:
-            is_current = pending is self.pending and shared is self.shared
-            if is_current and chosen == is_chosen.tobytes():
-                self.shared, self.states, places = after
-                break
-        else:
-            before = self.pending, self.shared, is_chosen.tobytes()
-            rows = self.pending.where(is_chosen)
-            schedule = plan(rows, np.arange(len(rows)), due=rows.target, n_earlier=len(rows))
-            self.play(rows, self.issued.take(rows.place), schedule)
-            places = self.series.state
-            self.last_learned[:] = [(*before, (self.shared, self.states, places))]
-        if len(places) != len(self.series):  # other series have joined this draft
-            self.states, blank = self.states.add(self.method.new_state(1).series)
+        chosen = is_chosen.tobytes()
+        for pending, shared, known, after in self.last_learned[:]:
+            if pending is self.pending and shared is self.shared and known == chosen:
+                self._resume(*after)
+                return
+        before = self.pending, self.shared, chosen
+        rows = self.pending.where(is_chosen)
+        schedule = plan(rows, np.arange(len(rows)), due=rows.target, n_earlier=len(rows))
+        self.play(rows, self.issued.take(rows.place), schedule)
+        self.last_learned[:] = [(*before, (self.shared, self.states, self.series.state))]
+
+    def _resume(self, shared: Block, states: Store, places: Indices) -> None:
+        """From the state of another draft, which other series may have joined than this one."""
+        if len(places) != len(self.series):
+            states, blank = states.add(self.method.new_state(1).series)
             places = np.append(places, blank.repeat(len(self.series)))[: len(self.series)]
+        self.shared = shared
+        self.states = states
         self.series = self.series.having(state=places)
 
     # The running totals behind `summary`. No learner reads them.

@@ -4,7 +4,7 @@
 that is then thrown away.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -26,7 +26,7 @@ ROWS_IN_A_PART = 2**15
 class Issued(NamedTuple):
     """What a call's sorted rows got. An array with no rows was not asked for."""
 
-    was_issued: np.ndarray  # False for history
+    was_issued: np.ndarray  # False for history, whose rows are left unfilled
     y: Array  # with the outcomes that other rows have given
     predictions: Array
     quantiles: Array  # in rising order of level
@@ -40,8 +40,8 @@ class Issued(NamedTuple):
         n_rows, n_experts = rows.forecasts.shape
         return cls(
             was_issued=np.zeros(n_rows, dtype=bool),
-            y=rows.y.copy(),
-            predictions=np.full(n_rows, np.nan),
+            y=np.empty(n_rows),
+            predictions=np.empty(n_rows),
             quantiles=np.empty((n_rows, len(memory.settings.quantiles))),
             shares=np.empty((n_rows if shares else 0, n_experts)),
             guarded=np.empty((n_rows if guarded else 0, n_experts)),
@@ -80,20 +80,23 @@ def advance(
         if rows.time or memory.clock.steps_learned_early:  # or else no row can come again, or late
             older = new.place[new.time < last_times[new.place]]
             new = _settle(memory, rows, new, last_times[new.place], issued, older)
-        start = 0
-        while start < len(new):
-            # Each part copies the keys of the pending rows, so it must not be far smaller.
-            last = min(start + max(ROWS_IN_A_PART, len(memory.pending) // 8), len(new)) - 1
-            stop = int(new.time.searchsorted(new.time[last], side="right"))
-            part = new if stop - start == len(new) else new.cut(slice(start, stop))
+        for part in _cut_into_parts(memory, new):
             _remember(memory, part, *_play(memory, rows, part, issued))
             if on_progress:
-                on_progress(stop - start)
-            start = stop
-    if given:
+                on_progress(len(part))
+    if given and isinstance(memory.clock, DateClock):
         arriving.warn_if_none_match(memory, given.table)
-    if isinstance(memory.clock, DateClock):
         arriving.drop_past_outcomes(memory, memory.clock)
+
+
+def _cut_into_parts(memory: Memory, new: Forecasts) -> Iterator[Forecasts]:
+    """Of whole times. Each copies the keys of the pending rows, so it must not be far smaller."""
+    while len(new) > (least := max(ROWS_IN_A_PART, len(memory.pending) // 8)):
+        stop = new.time.searchsorted(new.time[least], side="right")
+        yield new.cut(slice(stop))
+        new = new.cut(slice(stop, None))
+    if len(new):
+        yield new
 
 
 def predict(memory: Memory, rows: SortedRows, explain: bool = False) -> Issued:
