@@ -156,7 +156,7 @@ class Period:
 
 @dataclass(frozen=True, slots=True)
 class Calendar:
-    """It is *uneven* from the time when the period has split the horizons more than steps would.
+    """It is *uneven* while the period has split the horizons into more than the steps have.
 
     Only a forecast whose target has been reached is evidence of that. Before then, the target times
     that are missing on its way may still come.
@@ -171,11 +171,10 @@ class Calendar:
     # The horizons that each way of counting has given, with the first target that had each.
     in_periods: dict[int, float] = field(default_factory=dict)
     in_steps: dict[int, float] = field(default_factory=dict)
-    uneven_from: float = math.inf
 
     @property
     def is_uneven(self) -> bool:
-        return self.uneven_from < math.inf or self.period.is_too_fine
+        return len(self.in_periods) > len(self.in_steps) or self.period.is_too_fine
 
     @property
     def step_length(self) -> float:
@@ -212,7 +211,7 @@ class Calendar:
         calendar = replace(self, period=period, in_periods=in_periods)
         calendar = calendar.seeing(time, target)._judging(time, target)
         counts = np.empty(len(time), dtype=np.int64)
-        is_uneven = time >= calendar.uneven_from
+        is_uneven = _n_seen(calendar.in_periods, time) > _n_seen(calendar.in_steps, time)
         run = slice(0, 0)
         for length, period in runs:
             run = slice(run.stop, run.stop + length)
@@ -234,27 +233,23 @@ class Calendar:
 
     def _judging(self, time: Ticks, target: Ticks) -> Self:
         """With the evidence of the forecasts whose targets these rows reach."""
-        if self.uneven_from < math.inf:
-            return self
         newest = time[-1]
         time = np.concatenate([self.open_time, time])
         target = np.concatenate([self.open_target, target])
         is_distinct = changes(np.maximum.accumulate(number_rows([time, target])))
         is_open = is_distinct & (target > newest)
         reached = time[is_distinct & ~is_open], target[is_distinct & ~is_open]
-        in_periods = _first_targets(self.period.count(*reached), reached[1]) | self.in_periods
-        in_steps = _first_targets(self.count_steps(*reached), reached[1]) | self.in_steps
-        pairs = zip(
-            sorted(in_periods.values()), [*sorted(in_steps.values()), math.inf], strict=False
-        )
         return replace(
             self,
             open_time=time[is_open],
             open_target=target[is_open],
-            in_periods=in_periods,
-            in_steps=in_steps,
-            uneven_from=next((split for split, step in pairs if split < step), math.inf),
+            in_periods=_first_targets(self.period.count(*reached), reached[1]) | self.in_periods,
+            in_steps=_first_targets(self.count_steps(*reached), reached[1]) | self.in_steps,
         )
+
+
+def _n_seen(horizons: dict[int, float], time: Ticks) -> Indices:
+    return np.array(sorted(horizons.values()), dtype=time.dtype).searchsorted(time, side="right")
 
 
 def _first_targets(horizons: Indices, target: Ticks) -> dict[int, float]:

@@ -65,7 +65,9 @@ class ForecastCombiner(Combiner):
         A horizon is the number of steps from `time` to the target, rounded up. Steps are counted
         in the period of the target times, which may be months or business days and allows for
         clock changes. Where no period fits, as with holidays or twice a month, the steps are the
-        target times that have been seen.
+        target times that have been seen. The first few times may not yet show the calendar, so
+        their results can depend on how they are cut into calls. So can those of a calendar with no
+        period whose forecasts leave out some horizons.
     delay : int, duration or float, default=0
         With `target_time`, how long after that time an outcome is known. Give a duration such as
         ``"2D"``, which is 48 hours, or a number if the times are numbers.

@@ -183,6 +183,14 @@ def test_steps_that_no_forecast_was_made_for_still_count(horizons):
         assert result.summary("horizon").index.tolist() == list(horizons)
 
 
+def test_rows_missing_at_the_start_do_not_make_a_calendar_uneven_for_good():
+    X, y = make_table(CALENDARS["days"], horizons=(1, 2, 3))
+    kept = ~X["ds"].dt.day.isin([3, 15]) & ~X["cutoff"].dt.day.isin([3, 15])
+    result = backtest(ForecastCombiner(**DATED), X[kept], y[kept])
+    expected = (X["ds"] - X["cutoff"])[kept].dt.days.value_counts().to_dict()
+    assert result.summary("horizon")["rounds"].to_dict() == expected
+
+
 def test_a_hubs_horizon_below_zero_is_told_what_delay_it_needs():
     X, y = make_table(CALENDARS["weeks"], horizons=(0, 1, 2))
     X["cutoff"] += pd.Timedelta("7D")
