@@ -198,7 +198,9 @@ class Calendar:
             firsts = steps[starts][starts.cumsum() - 1]
             # A long chain of close times is no one step: it comes from series that are offset.
             steps = steps[starts | np.isin(firsts, firsts[steps - firsts > near])]
-        return steps.searchsorted(target, side="right") - steps.searchsorted(time, side="right")
+        # A step is reached once the time is near it. Whole ticks stay exact, however large.
+        reached = steps - (near if steps.dtype.kind == "f" else int(near))
+        return reached.searchsorted(target, side="right") - reached.searchsorted(time, side="right")
 
     def follow(self, time: Ticks, target: Ticks, gaps: Ticks, delay: float) -> tuple[Self, Indices]:
         """Learn from rows that are sorted by time. `gaps` lie between target times of one series.

@@ -10,7 +10,7 @@ from sklearn.metrics import mean_pinball_loss, r2_score
 from .._engine.jit import Array
 from .._input.parameters import check_number
 from .._types import ColumnName, Duration, Experts, Features, Values
-from ..losses import Loss
+from ..losses import LossLike
 from .base import Combiner
 from .settings import CombinerSettings
 
@@ -116,7 +116,7 @@ class ForecastCombiner(Combiner):
         time: ColumnName | None = None,
         target_time: ColumnName | None = None,
         delay: float | Duration = 0,
-        loss: str | Loss = "squared_error",
+        loss: LossLike = "squared_error",
         quantiles: ArrayLike | None = None,
         correct: bool | Literal["lasting"] = True,
         bounds: Bounds = "auto",

@@ -55,7 +55,10 @@ class SeriesTable(Columns):
 
 @dataclass
 class HorizonTable(Columns):
-    """A horizon is kept as one of its forecasts, since the calendar may yet turn out otherwise."""
+    """Totals of the forecasts that agree in both ways of counting a horizon, with one of them.
+
+    They get their horizon only in a summary, since the calendar may yet turn out otherwise.
+    """
 
     time: Ticks
     target: Ticks
@@ -304,8 +307,8 @@ class Memory:
         time = np.concatenate([old.time, rows.time])
         target = np.concatenate([old.target, rows.target])
         steps = np.concatenate([old.steps, calendar.count_steps(rows.time, rows.target)])
-        horizons = calendar.horizons(time, target, steps)
-        _, firsts, places = np.unique(horizons, return_index=True, return_inverse=True)
+        both = calendar.period.count(time, target) * 2**32 + steps
+        _, firsts, places = np.unique(both, return_index=True, return_inverse=True)
         totals = zeros(len(firsts))
         np.add.at(totals, places[: len(old)], old.totals.reshape(-1, N_COLUMNS))
         self.by_horizon = HorizonTable(time[firsts], target[firsts], steps[firsts], totals)

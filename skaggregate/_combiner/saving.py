@@ -177,15 +177,17 @@ def _upgrade_calendar(saved: SavedForm, scale: TimeScale, delay: Any) -> SavedFo
         return {"calendar": {"period": _fields_of(period)}}
     totals = saved["totals"]
     time, target = totals["example_time"], totals["example_target"]
+    period = Period(**saved["calendar"])
+    targets = np.unique(saved["pending"]["target"])
+    shortest = np.diff(targets).min() if len(targets) > 1 else period.length or 1
+    period = replace(period, shortest=float(shortest))
+    horizons = HorizonTable(
+        time, target, period.count(time, target), _widened(totals["by_horizon"])
+    )
     learned_until = saved["numbers"]["learned_until"].item()
-    steps = Period(**saved["calendar"]).count(time, target)
     return {
-        "calendar": {
-            "period": saved["calendar"],
-            "targets": np.unique(saved["pending"]["target"]),
-            "earliest": NEVER,
-        },
-        "by_horizon": _fields_of(HorizonTable(time, target, steps, _widened(totals["by_horizon"]))),
+        "calendar": {"period": _fields_of(period), "targets": targets, "earliest": NEVER},
+        "by_horizon": _fields_of(horizons),
         "closed_after": np.array(max(learned_until - scale.delay_in_ticks(delay), NEVER)),
     }
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._engine.jit import Array
 from .._input.table import Table, as_frame
-from .._scores import Scores, ratio
+from .._scores import Scores, ratio, sum_rows
 from . import memory as at
 from .inputs import SortedRows
 from .memory import Memory
@@ -54,8 +54,11 @@ def summarise(memory: Memory, by: str) -> pd.DataFrame:
         if calendar is None:
             raise ValueError(NO_HORIZONS)
         rows = draft.by_horizon
-        index = pd.Index(calendar.horizons(rows.time, rows.target, rows.steps), name="horizon")
-        return _summarise_groups(rows.totals, index, counts)
+        groups, horizons = pd.factorize(
+            calendar.horizons(rows.time, rows.target, rows.steps), sort=True
+        )
+        totals = sum_rows(rows.totals, groups=groups)
+        return _summarise_groups(totals, pd.Index(horizons, name="horizon"), counts)
 
     if calendar is not None:
         counts["outcomes_revised"] = at.N_REVISED

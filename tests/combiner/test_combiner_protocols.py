@@ -123,7 +123,7 @@ def test_stored_pickles_open_whole_and_carry_on(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "fresh", "table"), list(JOBS["cases"]()), ids=lambda v: f"{v!s:.9}"
+    ("name", "fresh", "table"), list(JOBS["cases"]()), ids=lambda v: v if isinstance(v, str) else ""
 )
 def test_a_job_of_the_last_release_carries_on_with_its_pending_forecasts(name, fresh, table):
     stored = pickle.loads((DATA / "combiner_jobs" / "format-2.pkl").read_bytes())[name]
@@ -141,6 +141,14 @@ def test_a_job_of_the_last_release_carries_on_with_its_pending_forecasts(name, f
         rounds = combiner.summary("series")["rounds"] + combiner.summary("series")["rounds_pending"]
         assert len(combiner.update(table.drop(columns="y"))) == len(moved) / len(days)
         assert rounds.sum() == len(table)
+
+
+def test_outcomes_that_the_last_release_got_early_still_reach_later_forecasts():
+    case = STORED["format-2-dated"]
+    combiner = pickle.loads(case["combiner"])
+    before = combiner.summary("horizon")["rounds"]
+    combiner.update(case["X"])
+    assert (combiner.summary("horizon")["rounds"] - before).tolist() == [3, 0]
 
 
 @pytest.mark.parametrize("name", STREAMS["TIMES"])

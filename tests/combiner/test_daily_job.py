@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
-from skaggregate import ForecastCombiner, backtest
+from skaggregate import ForecastCombiner, backtest, prequential_scorer
 
 DATED = {"series": "shop", "time": "cutoff", "target_time": "ds"}
 YEAR = pd.DateOffset(years=1)
@@ -70,6 +70,27 @@ def test_a_forecast_dated_in_the_future_does_no_lasting_harm(mistakes, freq):
     assert_frame_equal(run(combiner, days[11:], truth), served.tail(9))  # it may still run twice
     columns = ["mean_loss", "rounds", "rounds_dropped"]
     assert_frame_equal(combiner.summary("horizon")[columns], clean.summary("horizon")[columns])
+
+
+def test_future_outcomes_that_were_learned_do_not_make_every_later_row_late():
+    days, truth = make_job(n_days=12, n_horizons=1)
+    days = [rows.merge(truth) for rows in days]
+    combiner = ForecastCombiner(**DATED)
+    for rows in [*days[:6], moved(days[6], YEAR), moved(days[7], YEAR)]:
+        combiner.partial_fit(rows, rows["y"])
+    with pytest.warns(UserWarning, match="dated in the future by mistake") as caught:
+        for rows in days[8:]:
+            combiner.partial_fit(rows, rows["y"])
+    assert len(caught) == 1
+
+
+def test_a_prediction_does_not_depend_on_the_predictions_before_it():
+    days, truth = make_job(n_days=9)
+    combiner = ForecastCombiner(**DATED)
+    combiner.update(pd.concat(days[:6]), truth)
+    saved = pickle.dumps(combiner)
+    for rows in (days[8], days[6], days[6].assign(shop=days[6]["shop"] + 2), days[6], days[7]):
+        assert_allclose(combiner.predict(rows), pickle.loads(saved).predict(rows))
 
 
 def test_the_very_first_call_may_be_dated_in_the_future():
@@ -251,6 +272,17 @@ def test_an_update_does_not_copy_the_pending_forecasts():
     finally:
         tracemalloc.stop()
     assert peak < len(pickle.dumps(combiner)) / 3
+
+
+def test_the_prequential_scorer_gives_the_loss_that_would_have_been_served():
+    days, truth = make_job(n_days=10)
+    table = pd.concat(days).merge(truth)
+    errors = backtest(ForecastCombiner(**DATED), table, table["y"]).predictions - table["y"]
+    combiner = ForecastCombiner(**DATED).fit(table[:45], table["y"][:45])
+    before = pickle.dumps(combiner)
+    score = prequential_scorer()(combiner, table[9:], table["y"][9:])  # it begins with history
+    assert score == pytest.approx(-np.mean(errors[36:] ** 2))
+    assert pickle.dumps(combiner) == before
 
 
 def test_an_expert_that_joined_late_is_ranked_on_its_own_rows():

@@ -183,12 +183,25 @@ def test_steps_that_no_forecast_was_made_for_still_count(horizons):
         assert result.summary("horizon").index.tolist() == list(horizons)
 
 
+@pytest.mark.parametrize("column", ["cutoff", "ds"])
+def test_times_that_are_all_a_little_off_change_no_horizon(column):
+    X, y = make_table(CALENDARS["days"])
+    seconds = np.random.default_rng(0).integers(-600, 600, N_TIMES)
+    X[column] += pd.to_timedelta(seconds[X[column].dt.day - 1], unit="s")
+    result = backtest(ForecastCombiner(**DATED), X, y)
+    assert result.summary("horizon")["rounds"].to_dict() == dict.fromkeys([1, 2, 3, 4], 20)
+
+
 def test_rows_missing_at_the_start_do_not_make_a_calendar_uneven_for_good():
     X, y = make_table(CALENDARS["days"], horizons=(1, 2, 3))
     kept = ~X["ds"].dt.day.isin([3, 15]) & ~X["cutoff"].dt.day.isin([3, 15])
     result = backtest(ForecastCombiner(**DATED), X[kept], y[kept])
     expected = (X["ds"] - X["cutoff"])[kept].dt.days.value_counts().to_dict()
-    assert result.summary("horizon")["rounds"].to_dict() == expected
+    combiner = ForecastCombiner(**DATED)
+    for _, rows in X[kept].groupby("cutoff"):
+        combiner.update(rows, X.assign(y=y))
+    for scored in (result, combiner):
+        assert scored.summary("horizon")["rounds"].to_dict() == expected
 
 
 def test_a_hubs_horizon_below_zero_is_told_what_delay_it_needs():
