@@ -82,7 +82,7 @@ def build_loop(
             ours = predicted[t]
             if not is_served:
                 for output in range(n_outputs):
-                    ours[output, 0] = work.mean[output, 0] if n_present else math.nan
+                    predictions[t, output] = work.mean[output, 0] if n_present else math.nan
                 if any_settings and n_present and combines_otherwise:
                     position = s.n_rows + offset + t
                     combine.otherwise(settings, position, weights, played, work.present, row, ours)
