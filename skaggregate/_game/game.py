@@ -97,8 +97,6 @@ class Game:
             self.terms, self.names, table, scalars, user_state, self.weighted_rounds, self._compiled
         )
 
-    copy = draft  # forwarder
-
     def under(self, terms: Terms) -> "Game":
         return replace(self, terms=terms, _compiled=None)
 

@@ -1,2 +1,0 @@
-# forwarder: pickles of format 1 name this module, so it needs a place in `_MOVED` before it goes
-from ._care import Hedge  # noqa: F401
