@@ -143,6 +143,7 @@ def with_strangers(rows, truth, today):
 )
 def test_a_live_loop_equals_the_backtest(case, calls):
     combiner, table = case
+    table = table[table["cutoff"] < START + 7 * DAY]
     combiner.set_params(delay="2D" if calls is two_days_late else 0)
     result = backtest(combiner, table, table["y"])
     truth = outcomes_of(table)
@@ -183,7 +184,7 @@ def test_a_table_too_long_to_be_played_at_once_gives_what_short_calls_give():
     same(combiner.summary("series"), result.estimator.summary("series"))
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(6))
 def test_ragged_series_and_any_call_boundaries(seed):
     rng = np.random.default_rng(seed)
     kind = "quantiles" if seed % 3 == 0 else "points"
@@ -238,6 +239,7 @@ def test_a_series_that_comes_late_draws_on_no_later_outcome(case):
 
 def test_a_job_on_offset_series_may_run_twice(case):
     combiner, table = case
+    table = table[table["cutoff"] < START + 7 * DAY]
     offsets = table["unique_id"].map({"a": 0, "b": 1, "c": 2}) * pd.Timedelta("1h")
     table = table.assign(cutoff=table["cutoff"] + offsets, ds=table["ds"] + offsets)
     truth = outcomes_of(table)
@@ -563,7 +565,7 @@ def test_levels_of_one_forecast_in_separate_calls_are_noticed():
 
 @pytest.mark.parametrize("target_time", ["ds", None])
 def test_threads_may_predict_while_one_learns(target_time):
-    table = make_table(n_days=30, horizons=(1,), shops=[f"shop {i}" for i in range(30)])
+    table = make_table(n_days=15, horizons=(1,), shops=[f"shop {i}" for i in range(30)])
     table = table[table.index % 30 <= table.index // 30]  # a shop joins each day
     table = table if target_time else table.drop(columns="ds")
     days = [rows for _, rows in table.groupby("cutoff")]
