@@ -1,6 +1,6 @@
 """The estimator, which only wires the parts together."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Literal, Self
 
 import numpy as np
@@ -15,6 +15,7 @@ from .._experts.pool import ONLINE
 from .._game.notices import warn_of_gaps
 from .._input.order import follow_dates, warn_if_y_is_reordered
 from .._input.outcomes import CLASSIFICATION, refuse_all_zeros
+from .._input.table import count_rows
 from .._types import ColumnName, Expert, Experts, Features, Prior, Seed, Values
 from ..exceptions import NoForecastWarning, _warn
 from ..losses import LossBound, LossLike
@@ -530,6 +531,11 @@ class OnlineExpertAggregator(TransformerMixin, AggregatorBase):
         with self._lock:
             self._stream = without_expert(self._with_pool(), name)
         return self
+
+    def _warn_if_predicted(self, X: Features, features_of: Callable[[Features], Features]) -> None:
+        """For a pipeline, before its transformers learn from X."""
+        if self._stream and self._stream.predicted.could_warn(count_rows(X) or 0):
+            learning.warn_if_predicted(self._stream, features_of(X))
 
     def _with_pool(self) -> Stream:
         if self.experts is None:

@@ -33,6 +33,10 @@ class PredictedRows:
             self.moments[key].append(n_learned)
             self.n_noted += 1
 
+    def could_warn(self, n_rows: int) -> bool:
+        """Whether a batch of this size is worth an extra call of the experts to find out."""
+        return bool(self.n_noted) and n_rows > _LATE and self.n_late < _LATE_ROWS_TO_WARN
+
     def warn_if_late(self, forecasts: Array, features: Array, n_learned: int) -> None:
         """Call it just before these rows are learned."""
         if not self.n_noted or self.n_late >= _LATE_ROWS_TO_WARN:

@@ -36,6 +36,7 @@ from .batch import (
     plain_outcome,
     plain_row,
     read_features,
+    read_request,
     read_weights,
     read_y,
     refuse_before_holdout,
@@ -125,6 +126,15 @@ def _learn_unissued(draft: Stream, rounds: Rounds, outcomes: Array, weights: Arr
     if rounds.features is not None:
         draft.predicted.warn_if_late(rounds.forecasts, rounds.features, draft.game.n_rows)
     draft.learn(rounds, outcomes, weights)
+
+
+def warn_if_predicted(stream: Stream, X: Any) -> None:
+    view = stream.view()
+    for rows, rounds in read_request(view, X).blocks(view):
+        assert rounds.features is not None
+        view.predicted.warn_if_late(
+            rounds.forecasts, rounds.features, view.game.n_rows + rows.start
+        )
 
 
 def learn_forecasts(stream: Stream, table: Any, y: Any, sample_weight: Any) -> Stream:

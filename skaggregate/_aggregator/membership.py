@@ -46,7 +46,7 @@ def with_expert(stream: Stream, name: str, model: Any, share: float | None) -> S
         pool = stream.pool.joined(newcomer)
         if schema.classes is not None:
             classes = merge_classes({"the pool": schema.classes} | newcomer.known_labels())
-            all_listed = len(stream.pool.known_labels()) == len(names)
+            all_listed = len(stream.pool.known_labels()) == stream.pool.at_hand().sum()
             if classes is not None and len(classes) > schema.width and not all_listed:
                 raise ValueError(
                     f"Expert {name!r} brings new classes, but some experts have no classes_, so "

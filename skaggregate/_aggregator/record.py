@@ -193,9 +193,13 @@ class IssuedRecord(Saved):
     def _X(self) -> Any:
         return self._issue.X
 
-    def _holding(self, X: Any) -> "IssuedRecord":
-        """For a pipeline, whose records hold its own X until its transformers have seen it."""
-        return IssuedRecord(self._issue._replace(X=X))
+    def _holding(self, X: Any, is_trial: bool = False) -> "IssuedRecord":
+        """For a pipeline, whose records hold its own X until its transformers have seen it.
+
+        The features of a trial do not show what columns the stream will have.
+        """
+        form = self._issue.form._replace(columns=None) if is_trial else self._issue.form
+        return IssuedRecord(self._issue._replace(form=form, X=X))
 
     def _dump(self) -> SavedForm:
         form, rounds, index, X = self._issue

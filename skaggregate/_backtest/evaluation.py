@@ -124,7 +124,9 @@ def backtest(
             "that are yet to be predicted. Fit them on earlier rows and leave them 'frozen', or "
             "use 'online'."
         )
-    if pipeline:
+    if pipeline is not None:
+        if pipeline is not estimator and aggregator._stream is not None:
+            _warn_of_fitted_steps(pipeline)
         pipeline = clone(pipeline)
         pipeline.steps[-1] = (pipeline.steps[-1][0], twin)
     _open_with_present_experts(twin, aggregator._stream)
@@ -218,6 +220,16 @@ def split_pipeline(estimator: Any) -> tuple[OnlinePipeline | None, OnlineExpertA
             f"ForecastCombiner or a QuantileCombiner, got {type(last).__name__}."
         )
     return (None if last is estimator else OnlinePipeline._of(estimator)), last
+
+
+def _warn_of_fitted_steps(pipeline: OnlinePipeline) -> None:
+    """A plain pipeline does not record whether its steps came fitted, or were fitted with it."""
+    if names := list(pipeline._fitted_transformers()):
+        _warn(
+            f"This pipeline has been fitted, and the backtest keeps its step {shortlist(names)} as "
+            "it is. If that was fitted on these rows, the scores are too good: pass "
+            "clone(pipeline). If it was fitted on earlier rows, wrap it in FrozenEstimator."
+        )
 
 
 def _open_with_present_experts(twin: OnlineExpertAggregator, live: Stream | None) -> None:

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from sklearn.exceptions import NotFittedError
 from tqdm import tqdm
 
 from .._aggregator.batch import (
@@ -98,15 +97,14 @@ class Replayer:
     def _try_pipeline(self, X: Any, y: Any) -> Any:
         """Some features, to show their form. Unfitted steps give none until outcomes are due."""
         assert self.pipeline is not None
-        try:
-            return self.pipeline._features(take_rows(cuttable(X), slice(self.block_size)))
-        except NotFittedError:
-            first_label = 0 if self.has_label is None else int(self.has_label.argmax())
-            self.n_unpredictable = self._block_start_from(first_label + 1 + self.delay)
-        due = slice(self.n_unpredictable - self.delay)
+        features = self.pipeline._features_if_ready(take_rows(cuttable(X), slice(self.block_size)))
+        if features is not None:
+            return features
+        has_label = np.ones(count_rows(X) or 0, bool) if self.has_label is None else self.has_label
+        self.n_unpredictable = self._block_start_from(int(has_label.argmax()) + 1 + self.delay)
+        due = np.flatnonzero(has_label[: self.n_unpredictable - self.delay])
         rows = TrainingRows(take_rows(X, due), take_rows(y, due))
-        with warnings.catch_warnings(action="ignore"):  # the real steps will give them
-            return self.pipeline._with_own_transformers()._teach_transformers(rows, self.classes)
+        return self.pipeline._trial_features(rows, self.classes)
 
     def _block_start_from(self, row: int) -> int:
         return row + -row % self.block_size
@@ -227,7 +225,7 @@ class Replayer:
             check_lengths("X", source.n_rows, y[rows])
         outcomes, stream.schema = match_outcomes(task, stream.schema, source, y, classes)
         self.outcomes = outcomes.copy()
-        if is_first:
+        if is_first and not self.n_unpredictable:
             inspect_first_batch(source, self.known_outcomes()[: source.n_rows], self.raw_y)
 
         n_experts = len(stream.game.names)

@@ -1,6 +1,8 @@
 """A pipeline that learns from a stream."""
 
 import copy
+import threading
+import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, Self
@@ -20,6 +22,10 @@ from .._types import Features, Record, Values
 from ..exceptions import _warn
 from .models import is_trainable, is_unfitted, tags_of
 from .training_rows import TrainingRows, keywords_of
+
+_FEWEST_ROWS_TO_FIT = 10
+# Beside the pipelines, and not in them, as a failed call puts all their attributes back.
+_LOCKS: weakref.WeakKeyDictionary[Pipeline, threading.RLock] = weakref.WeakKeyDictionary()
 
 
 def _last_step_has(method: str) -> Callable[[Pipeline], bool]:
@@ -92,6 +98,9 @@ class OnlinePipeline(Saved, Pipeline):
         rows = _training_rows(X, y, sample_weight)
         keywords = {key.removeprefix(f"{name}__"): value for key, value in params.items()}
         with self._undone_on_error():
+            if hasattr(last, "_warn_if_predicted") and self._own_steps:
+                # A stack knows predicted rows by their features, which are about to change.
+                last._warn_if_predicted(X, self._features)
             features = self._teach_transformers(rows, classes)
             last.partial_fit(features, y, **_keywords(last, rows, classes) | keywords)
         return self
@@ -103,10 +112,13 @@ class OnlinePipeline(Saved, Pipeline):
         If the transformers learn, the record holds X for them. Until they have had their first
         batch, copies of them are fitted on X itself.
         """
-        try:
-            features = self._features(X)
-        except NotFittedError:
-            features = self._with_own_transformers()._teach_transformers(TrainingRows(X, None))
+        features = self._features_if_ready(X)
+        if features is None:
+            return (
+                self[-1]
+                .issue(self._trial_features(TrainingRows(X, None)))
+                ._holding(copy.deepcopy(X), is_trial=True)
+            )
         record = self[-1].issue(features)
         return record._holding(copy.deepcopy(X)) if self._trains_transformers else record
 
@@ -170,6 +182,10 @@ class OnlinePipeline(Saved, Pipeline):
             (name, step) for name, step in pairs if name not in self._own_steps and _is_fitted(step)
         ]
 
+    def _fitted_transformers(self) -> dict[str, Any]:
+        """Those that came fitted, and that fitting again would change."""
+        return {name: step for name, step in self._kept_transformers() if _has_learned(step)}
+
     @property
     def _trains_transformers(self) -> bool:
         return len(self._kept_transformers()) < len(self._transformers())
@@ -185,7 +201,22 @@ class OnlinePipeline(Saved, Pipeline):
             X = step.transform(X)
         return X
 
-    def _teach_transformers(self, rows: TrainingRows, classes: Any = None) -> Any:
+    def _features_if_ready(self, X: Any) -> Any:
+        """None if some step must first be fitted. One that keeps no state never looks fitted."""
+        if all(map(_is_fitted, self._learners())):
+            return self._features(X)
+        try:
+            return self._with_own_transformers()._features(X)  # as trying can leave traces
+        except (NotFittedError, AttributeError):
+            return None
+
+    def _trial_features(self, rows: TrainingRows, classes: Any = None) -> Any:
+        """Those that the rows would have if the transformers were to learn from them."""
+        return self._with_own_transformers()._teach_transformers(rows, classes, warns=False)
+
+    def _teach_transformers(
+        self, rows: TrainingRows, classes: Any = None, warns: bool = True
+    ) -> Any:
         """Returns the rows' features, for the last step to learn from."""
         kept = dict(self._kept_transformers())
         for name, step in self._transformers():
@@ -196,9 +227,20 @@ class OnlinePipeline(Saved, Pipeline):
                 features = _teach(step, rows, classes)
                 if is_new and _is_fitted(step):
                     self._own_steps += (name,)
-                    self._warn_of_frozen_experts(name, keeps_learning=hasattr(step, "partial_fit"))
+                    if warns:
+                        self._warn_of_first_batch(name, count_rows(rows.X))
             rows = rows._replace(X=features)
         return rows.X
+
+    def _warn_of_first_batch(self, name: str, n_rows: int | None) -> None:
+        keeps_learning = hasattr(self[name], "partial_fit")
+        self._warn_of_frozen_experts(name, keeps_learning=keeps_learning)
+        if not keeps_learning and n_rows is not None and n_rows < _FEWEST_ROWS_TO_FIT:
+            _warn(
+                f"Step {name!r} has no partial_fit, so it was fitted for good on the first batch, "
+                f"which has only {n_rows} row(s). Fit it on earlier rows yourself, or start with a "
+                "larger batch or block_size."
+            )
 
     def _warn_of_frozen_experts(self, name: str, *, keeps_learning: bool) -> None:
         last = self[-1]
@@ -214,14 +256,15 @@ class OnlinePipeline(Saved, Pipeline):
     @contextmanager
     def _undone_on_error(self) -> Iterator[None]:
         """Transformers learn in place, as in any pipeline, so their attributes are put back."""
-        before = [(step, _copy_of_attributes(step)) for step in (self, *self._learners())]
-        try:
-            yield
-        except BaseException:
-            for step, attributes in before:
-                step.__dict__.clear()
-                step.__dict__.update(attributes)
-            raise
+        with _LOCKS.setdefault(self, threading.RLock()):
+            before = [(step, _copy_of_attributes(step)) for step in (self, *self._learners())]
+            try:
+                yield
+            except BaseException:
+                for step, attributes in before:
+                    step.__dict__.clear()
+                    step.__dict__.update(attributes)
+                raise
 
     def _learners(self) -> list[Any]:
         kept = dict(self._kept_transformers())
@@ -229,7 +272,7 @@ class OnlinePipeline(Saved, Pipeline):
 
     @contextmanager
     def _keeping_fitted_steps(self) -> Iterator[None]:
-        kept = {name: step for name, step in self._kept_transformers() if _has_learned(step)}
+        kept = self._fitted_transformers()
         self.steps = [
             (name, FrozenEstimator(step) if name in kept else step) for name, step in self.steps
         ]
@@ -247,6 +290,8 @@ def _is_fitted(step: Any) -> bool:
     """A transformer that needs no fitting counts as fitted, but a new aggregator does not."""
     if isinstance(step, FrozenEstimator):
         return True
+    if isinstance(step, Pipeline):  # whose own answer is that of its last step
+        return all(_is_fitted(inner) for _, inner in step.steps if hasattr(inner, "fit"))
     if hasattr(step, "__sklearn_is_fitted__"):
         with suppress(NotFittedError):
             return step.__sklearn_is_fitted__()

@@ -105,6 +105,12 @@ class FeatureColumns(NamedTuple):
 
     def adopt(self, features: Array, then: "FeatureColumns") -> tuple[Array, "FeatureColumns"]:
         """As `read`, for features that were read earlier, perhaps before the stream began."""
+        if then.are_keys and self.are_keys and then.names != self.names:  # a dict may lack a key
+            by_name = dict(zip(then.names, features.T, strict=True))
+            adopted = np.full((len(features), len(self.names)), np.nan)
+            for column, name in enumerate(self.names):
+                adopted[:, column] = by_name.get(name, np.nan)
+            return adopted, self
         if then.names != self.names:
             raise ValueError(
                 f"The record has the features {shortlist(then.names)}, but the stack takes "

@@ -5,6 +5,7 @@ import json
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
@@ -40,7 +41,8 @@ def check_text(what: str, text: Any) -> str:
 
 
 def read_ids(ids: Any) -> list[str]:
-    if isinstance(ids, (str, bytes, set, frozenset, Mapping)) or not isinstance(ids, Iterable):
+    is_other = isinstance(ids, (str, bytes, set, frozenset, Mapping)) or hasattr(ids, "columns")
+    if is_other or not isinstance(ids, Iterable):
         raise TypeError(f"ids must be a list with an id for each row, as in [id], got {ids!r:.80}.")
     given = ids.to_pylist() if hasattr(ids, "to_pylist") else list(ids)  # Arrow wraps each value
     if len(given) > _LARGEST_BATCH:
@@ -91,6 +93,8 @@ def _describe_object(value: Any) -> Any:
         return [_describe_object(item) for item in value]
     if isinstance(value, str | None):
         return value
+    if isinstance(value, partial):
+        return _describe_object([value.func, value.args, sorted(value.keywords.items())])
     name = getattr(value, "__name__", type(value).__name__)
     parameters = value.get_params(deep=False) if hasattr(value, "get_params") else {}
     return [name, {key: _describe_object(item) for key, item in parameters.items()}]

@@ -31,6 +31,9 @@ _services = sa.Table(
     sa.Column("settings", sa.Text, nullable=False),
     sa.Column("lesson", sa.BigInteger, nullable=False, default=0),
     sa.Column("checkpoint", sa.BigInteger, nullable=False, default=0),
+    # The sum of `stamp_of` the lessons since the checkpoint. It tells a worker if a backup has been
+    # restored, after which the same numbers stand for other lessons.
+    sa.Column("stamp", sa.BigInteger, nullable=False, default=0),
     sa.Column("n_expired", sa.BigInteger, nullable=False, default=0),
     sa.Column("labelled_at", sa.BigInteger),
 )
@@ -79,17 +82,18 @@ _is_named = _is_ours & (_request.id == sa.bindparam("named"))
 _latest_label = sa.func.coalesce(_request.correction, _request.label).label("label")
 
 # The statements of every call are built once, as that takes longer than running them.
-_HEAD = sa.select(_services.c.lesson, _services.c.checkpoint).where(_of_service)
+_HEAD = sa.select(*_services.c["lesson", "stamp", "checkpoint"]).where(_of_service)
 _BEGIN_LESSON = (
     sa.update(_services)
     .where(_of_service)
     .values(
         lesson=_services.c.lesson + 1,
+        stamp=_services.c.stamp + sa.bindparam("added"),
         labelled_at=sa.func.coalesce(
             sa.bindparam("now", type_=sa.BigInteger), _services.c.labelled_at
         ),
     )
-    .returning(_services.c.lesson, _services.c.checkpoint)
+    .returning(*_services.c["lesson", "stamp", "checkpoint"])
 )
 _ADD = sa.insert(_requests)
 _UPDATE = sa.update(_requests).where(_is_named)
@@ -97,7 +101,7 @@ _STORED = sa.select(_request.id, _request.layout, _request.numbers, _latest_labe
 _FIND_ONE = _STORED.where(_is_named)
 _FIND = _STORED.where(_is_ours, _request.id.in_(sa.bindparam("ids", expanding=True)))
 _LESSONS = (
-    sa.select(*_request["lesson", "layout", "numbers", "label", "sample_weight"])
+    sa.select(*_request["lesson", "labelled_at", "layout", "numbers", "label", "sample_weight"])
     .where(
         _is_ours, _request.lesson > sa.bindparam("after"), _request.lesson <= sa.bindparam("last")
     )
@@ -154,12 +158,12 @@ class Log:
         return self.connection.execute(statement, {"key": self.key, **values})
 
     def head(self) -> Row | None:
-        """The numbers of the newest `lesson` and `checkpoint`. None if the service is gone."""
+        """The newest `lesson`, `stamp` and `checkpoint`. None if the service is gone."""
         return self._run(_HEAD).first()
 
     def begin_lesson(self, labelled_at: int | None) -> Row | None:
-        """As `head`, with the new lesson's number. Other writers wait until it ends."""
-        return self._run(_BEGIN_LESSON, now=labelled_at).first()
+        """As `head`, with the new lesson counted. Other writers wait until it ends."""
+        return self._run(_BEGIN_LESSON, now=labelled_at, added=stamp_of(labelled_at)).first()
 
     def read_checkpoint(self) -> Row:
         is_ours = _checkpoints.c.service == self.key
@@ -170,7 +174,7 @@ class Log:
     def write_checkpoint(self, lesson: int, state: str) -> None:
         ours = sa.update(_checkpoints).where(_checkpoints.c.service == sa.bindparam("key"))
         self._run(ours.values(lesson=lesson, state=state))
-        self._run(sa.update(_services).where(_of_service).values(checkpoint=lesson))
+        self._run(sa.update(_services).where(_of_service).values(checkpoint=lesson, stamp=0))
 
     def read_lessons(self, after: int, last: int) -> Rows:
         return self._run(_LESSONS, after=after, last=last).all()
@@ -239,7 +243,7 @@ class Log:
     def count(self, since: int = 0) -> tuple[int, int]:
         """The requests that are labelled, and those that wait."""
         counts = sa.select(sa.func.count(), sa.func.count(_request.labelled_at))
-        row = self._run(counts.where(_is_ours, _request.issued_at >= since)).one()
+        row: Row = self._run(counts.where(_is_ours, _request.issued_at >= since)).one()
         return row[1], row[0] - row[1]
 
     def read_service(self) -> Row:
@@ -254,7 +258,7 @@ class Log:
             .limit(_ROWS_IN_A_DELETION)
             .subquery()
         )
-        row = self._run(sa.select(sa.func.max(oldest.c.issued_at), sa.func.count())).one()
+        row: Row = self._run(sa.select(sa.func.max(oldest.c.issued_at), sa.func.count())).one()
         return row[0], row[1] == _ROWS_IN_A_DELETION
 
     def delete_until(self, end: int) -> None:
@@ -264,6 +268,10 @@ class Log:
         ).rowcount
         n_expired = _services.c.n_expired + n_deleted
         self._run(sa.update(_services).where(_of_service).values(n_expired=n_expired))
+
+
+def stamp_of(labelled_at: int | None) -> int:
+    return (labelled_at or 0) % 1_000_003
 
 
 def digest(text: str) -> int:

@@ -21,7 +21,7 @@ from .._input.table import rows_of
 from .._saving.text import from_json, to_json
 from ._arguments import describe, refuse_other_settings
 from ._database import Database
-from ._log import Log, Row, Rows, digest
+from ._log import Log, Row, Rows, digest, stamp_of
 from ._served import Layout, Served, read_labels
 
 # A checkpoint is written after so many lessons or labels, which bounds the time to open.
@@ -34,7 +34,9 @@ class _State(NamedTuple):
 
     lesson: int
     stream: Stream | None  # None until a request has shown the columns of stored forecasts
-    n_labels: int = 0  # since the checkpoint
+    # Since the checkpoint:
+    stamp: int = 0
+    n_labels: int = 0
 
 
 @dataclass
@@ -44,6 +46,7 @@ class Lesson:
     log: Log
     number: int
     stream: Stream | None  # up to the lesson before
+    stamp: int
     n_labels: int  # since the checkpoint
     checkpoint: int
 
@@ -79,10 +82,10 @@ class Replica:
         with self.connect() as log:
             while True:
                 state = self._state  # before the head is read, so that it cannot be newer
-                lesson, checkpoint = self._present(log.head())
-                if state.lesson == lesson:
+                lesson, stamp, checkpoint = self._present(log.head())
+                if (state.lesson, state.stamp) == (lesson, stamp):
                     return state.stream
-                state = self._replayed(log, state, lesson, checkpoint)
+                state = self._brought_to(log, state, lesson, stamp, checkpoint)
                 # A new checkpoint lets requests expire, so some that were needed may be gone.
                 if self._present(log.head()).checkpoint == checkpoint:
                     self._state = state
@@ -93,16 +96,17 @@ class Replica:
         """Without a `commit`, it leaves no trace."""
         with self.connect() as log:
             state = self._state
-            number, checkpoint = self._present(log.begin_lesson(labelled_at))
-            if state.lesson != number - 1:
-                state = self._state = self._replayed(log, state, number - 1, checkpoint)
-            yield Lesson(log, number, state.stream, state.n_labels, checkpoint)
+            number, stamp, checkpoint = self._present(log.begin_lesson(labelled_at))
+            before = number - 1, stamp - stamp_of(labelled_at)
+            if (state.lesson, state.stamp) != before:
+                state = self._state = self._brought_to(log, state, *before, checkpoint)
+            yield Lesson(log, number, state.stream, stamp, state.n_labels, checkpoint)
 
     def commit(self, lesson: Lesson, stream: Stream | None, n_labels: int | None = None) -> None:
         """Give `n_labels` if replaying that many stored labels leads to the same stream."""
-        state = _State(lesson.number, stream, lesson.n_labels + (n_labels or 0))
+        state = _State(lesson.number, stream, lesson.stamp, lesson.n_labels + (n_labels or 0))
         if (
-            n_labels is None
+            not n_labels
             or state.n_labels >= _LABELS_TO_CHECKPOINT
             or lesson.number - lesson.checkpoint >= _LESSONS_TO_CHECKPOINT
         ):
@@ -116,21 +120,29 @@ class Replica:
             raise self.database.failure(f"it no longer holds the service {self.name!r}")
         return head
 
-    def _replayed(self, log: Log, state: _State, lesson: int, checkpoint: int) -> _State:
-        if not checkpoint <= state.lesson <= lesson:  # ahead only if a backup has been restored
-            if state.lesson > lesson:
-                self._layouts = {}
-                self._last_layout = None
-            saved = log.read_checkpoint()
-            state = _State(saved.lesson, self._load(from_json(saved.state)))
+    def _brought_to(
+        self, log: Log, state: _State, lesson: int, stamp: int, checkpoint: int
+    ) -> _State:
+        if checkpoint <= state.lesson < lesson:
+            state = self._replayed(log, state, lesson)
+            if state.stamp == stamp:
+                return state
+        self._layouts = {}  # a restored backup may lack some
+        self._last_layout = None
+        saved = log.read_checkpoint()
+        return self._replayed(log, _State(saved.lesson, self._load(from_json(saved.state))), lesson)
+
+    def _replayed(self, log: Log, state: _State, lesson: int) -> _State:
         if state.lesson >= lesson or state.stream is None:
-            return state._replace(lesson=max(lesson, state.lesson))
+            return state
         draft = state.stream.draft()
+        stamp = state.stamp
         rows = log.read_lessons(after=state.lesson, last=lesson)
         for _, group in itertools.groupby(rows, attrgetter("lesson")):
             taught = list(group)
             self.teach(log, draft, taught, *read_labels(taught), classes=None)
-        return _State(lesson, draft, state.n_labels + len(rows))
+            stamp += stamp_of(taught[0].labelled_at)
+        return _State(lesson, draft, stamp, state.n_labels + len(rows))
 
     def teach(
         self,
@@ -178,6 +190,7 @@ class Replica:
         return key
 
     def layout(self, log: Log, key: int) -> Layout:
-        if key not in self._layouts:
-            self._layouts[key] = Layout.load(log.read_layout(key))
-        return self._layouts[key]
+        layout = self._layouts.get(key)
+        if layout is None:
+            layout = self._layouts[key] = Layout.load(log.read_layout(key))
+        return layout

@@ -13,6 +13,7 @@ from .._aggregator.record import Form, align
 from .._aggregator.stream import Rounds, Schema, Stream
 from .._backtest.result import BacktestResult
 from .._engine.jit import Array
+from .._game.terms import Scorer
 from .._input.outcomes import encode_outcomes, merge_classes
 from .._played import Live
 from .._saving.text import from_json, to_json
@@ -103,15 +104,18 @@ def gather(rows: Rows, layout_of: Callable[[int], Layout], schema: Schema) -> Se
     )
 
     order = np.argsort(np.concatenate(list(places.values())))
-    by_array = zip(*(_widened(part, names, shadows, schema).arrays for part in parts), strict=True)
+    by_array = zip(*(_widened(part, form, shadows, schema).arrays for part in parts), strict=True)
     *rounds, weights, of_shadows = (
         None if arrays[0] is None else np.concatenate(arrays)[order] for arrays in by_array
     )
     return Served(form, Rounds._make(rounds), np.asarray(weights), shadows, np.asarray(of_shadows))
 
 
-def _widened(part: Served, names: list[str], shadows: list[str], schema: Schema) -> Served:
+def _widened(part: Served, form: Form, shadows: list[str], schema: Schema) -> Served:
     forecasts, features, called, proposals, served = part.rounds
+    names = form.names
+    if features is not None and form.feature_columns and part.form.feature_columns:
+        features, _ = form.feature_columns.adopt(features, part.form.feature_columns)
     assert served is not None
     is_blank = bool(np.isnan(served).all())
 
@@ -156,6 +160,18 @@ def read_labels(rows: Rows) -> tuple[np.ndarray, Array | None]:
     return y, None if is_plain.all() else np.where(is_plain, 1.0, weights)
 
 
+def _sleep_where_unscorable(forecasts: Array, outcomes: Array, scorer: Scorer) -> None:
+    """In place. A shadow was not scored when its labels came, and a user's loss may refuse it."""
+    try:
+        scorer.score(outcomes, forecasts, "a shadow")
+    except Exception:
+        if len(forecasts) == 1:
+            forecasts[:] = np.nan
+            return
+        for half in (slice(len(forecasts) // 2), slice(len(forecasts) // 2, None)):
+            _sleep_where_unscorable(forecasts[half], outcomes[half], scorer)
+
+
 def as_result(
     rows: Rows, served: Served, n_awaited: int, stream: Stream, estimator: Any
 ) -> BacktestResult:
@@ -171,6 +187,12 @@ def as_result(
     of_shadows = _spread(served.shadow_forecasts, served.shadows, names, np.nan)
     forecasts = np.where(np.isnan(forecasts), of_shadows, forecasts)
     is_sound = (np.abs(forecasts) < _LARGEST_FORECAST).all(axis=1, keepdims=True)
+    forecasts = np.where(is_sound, forecasts, np.nan)
+    outcomes = outcomes.astype(float).reshape(len(rows), -1)
+    for name in served.shadows:
+        _sleep_where_unscorable(
+            forecasts[:, :, names.index(name)], outcomes, stream.settings.scorer
+        )
     called = served.rounds.called
     assert served.rounds.served is not None
 
@@ -182,10 +204,10 @@ def as_result(
         estimator,
         stream.game,
         names=names,
-        forecasts=np.where(is_sound, forecasts, np.nan),
+        forecasts=forecasts,
         issued=served.rounds.served,
         weights=_spread(served.weights, experts, names, 0.0),
-        outcomes=outcomes.astype(float).reshape(len(rows), -1),
+        outcomes=outcomes,
         index=pd.to_datetime(issued_at, unit="us", utc=True).rename("issued_at"),
         schedule=Live(
             steps=steps,

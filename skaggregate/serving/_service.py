@@ -5,6 +5,7 @@ import json
 import os
 import time
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from functools import partial
 from numbers import Integral
 from typing import Any, NamedTuple, Self
@@ -31,7 +32,7 @@ from .._experts.pipeline import OnlinePipeline
 from .._experts.pool import ONLINE, Pool
 from .._input.outcomes import check_lengths
 from .._input.parameters import check_count, shortlist
-from .._input.table import count_rows, index_of, rows_of
+from .._input.table import Columns, count_rows, index_of, rows_of
 from .._types import Duration, Expert, Features, Values
 from ..exceptions import BrokenExpertWarning, _warn
 from ._arguments import check_text, read_duration, read_ids
@@ -137,7 +138,8 @@ class Service:
         ----------
         X : array-like, DataFrame, sparse matrix or list
             Whatever the experts take, with 100,000 rows at most. It is not stored, apart from the
-            features that a stack takes from it.
+            features that a stack takes from it. A frame must keep its first columns, but may gain
+            more at the end, for a new model.
         ids : sequence of str or int
             One for each row, of 255 characters at most. They are kept as text, so 7 is "7", but
             "007" is another id.
@@ -156,7 +158,7 @@ class Service:
         self._sweep()
         features = X if self._pipeline is None else self._pipeline._features(X)
         check_lengths("The pipeline's output", count_rows(features), np.empty(len(texts)))
-        stream = self._stream_for(features)
+        stream = _with_room_for(self._stream_for(features), features)
         weights = np.empty((len(texts), len(stream.game.names)))
         issue = predicting.issue(stream, features, weights)
         if not texts:
@@ -188,13 +190,15 @@ class Service:
         y : array-like
             A label for each id.
         sample_weight, classes
-            As in :meth:`~skaggregate.OnlineExpertAggregator.partial_fit`.
+            As in :meth:`~skaggregate.OnlineExpertAggregator.partial_fit`. If the experts do not
+            list their classes, give them all as `classes` with the first labels.
 
         Returns
         -------
         Bunch
             The counts of labels ``learned``; ``repeated``, which change nothing; ``corrected``,
-            which change :meth:`result` while the weights keep the first value; and ``unknown``,
+            which differ from the id's latest label and change :meth:`result`, while the weights
+            keep the first value; and ``unknown``,
             whose ids were never issued or have expired. The last also give a warning.
         """
         texts = read_ids(ids)
@@ -230,6 +234,7 @@ class Service:
         texts = write_labels(y)
         new = []
         corrected = []
+        repeated = []
         for i, request in enumerate(requests):
             if request is None:
                 continue
@@ -237,18 +242,21 @@ class Service:
                 new.append(i)
             elif json.loads(known) != json.loads(texts[i]):
                 corrected.append(i)
-        if not new and not corrected:
+            elif classes is not None:  # which may be news
+                repeated.append(i)
+        if not (new or corrected or repeated):
             return 0, 0
 
         taught = [requests[i] for i in new]
         self._replica.teach(
             log, draft, taught, y[new], rows_of(weights, np.array(new, int)), classes
         )
-        if corrected:  # tried on a copy, since `result` must be able to score them
+        if tried := corrected + repeated:  # on a copy, since `result` must be able to score them
             trial = draft.draft()
-            revised = [requests[i] for i in corrected]
-            self._replica.teach(log, trial, revised, y[corrected], None, classes)
+            revised = [requests[i] for i in tried]
+            self._replica.teach(log, trial, revised, y[tried], None, classes)
             draft.schema = trial.schema
+        if corrected:
             log.correct([(requests[i].id, texts[i]) for i in corrected])
         learning.report(lesson.stream, draft, n_rounds=0)
         each_weight = [None] * len(y) if weights is None else weights.tolist()
@@ -434,6 +442,17 @@ class _Shadows:
                 self.failures[name] = None
                 message = f"Shadow {name!r} sleeps on the requests where it fails. {cause}"
                 _warn(message, BrokenExpertWarning)
+
+
+def _with_room_for(stream: Stream, X: Any) -> Stream:
+    """A new model may need new columns. At the end of a frame, they move none of the others."""
+    known = stream.schema.columns
+    if stream.pool is None or known is None or not known.labels:
+        return stream
+    columns = Columns.of(X)
+    if columns.count == known.count or (columns.labels or [])[: known.count] != known.labels:
+        return stream
+    return replace(stream, schema=stream.schema._replace(columns=columns))
 
 
 def _now() -> int:

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.decomposition import PCA
+from sklearn.feature_extraction.text import CountVectorizer
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import Ridge, SGDClassifier, SGDRegressor
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit, cross_validate
@@ -266,3 +268,45 @@ def test_the_scorer_carries_on_from_the_training_fold(forecasts, kind):
     assert_allclose(scores["test_score"], -losses.reshape(4, 30).mean(axis=1)[1:])
     with pytest.raises(ValueError, match="delay must be"):
         prequential_scorer(delay=-1)
+
+
+def test_a_backtest_warns_of_steps_that_may_have_seen_its_rows():
+    pipeline = make_pipeline(StandardScaler(), learners())
+    with pytest.warns(UserWarning, match="trained them on this batch"):
+        pipeline.fit(X, y)
+    with pytest.warns(UserWarning, match="keeps its step 'standardscaler'"):
+        backtest(pipeline, X, y, block_size=50)
+
+
+def test_a_step_that_is_fitted_for_good_on_a_few_rows_is_warned_of():
+    with pytest.warns(UserWarning, match="Step 'pca' has no partial_fit.* only 3 row"):
+        backtest(make_pipeline(PCA(1), StandardScaler(), learners()), X[:9], y[:9], block_size=3)
+
+
+def test_a_stack_behind_a_learning_step_still_warns_of_batches_predicted_together():
+    pipeline = OnlinePipeline([("scale", StandardScaler()), ("agg", learners(stack=True))])
+    pipeline.partial_fit(X[:20], y[:20]).partial_fit(X[20:40], y[20:40]).predict(X[40:100])
+    with pytest.warns(UserWarning, match=r"agg\.issue"):
+        pipeline.partial_fit(X[40:100], y[40:100])
+
+
+@pytest.mark.parametrize(
+    "step",
+    [CountVectorizer(), make_pipeline(CountVectorizer(), Normalizer())],
+    ids=["text", "nested"],
+)
+def test_trying_an_unfitted_step_settles_nothing(step):
+    texts = [f"word{i % 7} word{i // 12}" for i in range(60)]
+    pipeline = OnlinePipeline([("read", step), ("agg", learners())])
+    outcomes = np.where(np.arange(60) < 3, np.nan, y[:60])
+    assert np.isfinite(backtest(pipeline, texts, outcomes, block_size=20).predictions[20:]).all()
+    record = clone(pipeline).issue(texts)
+    live = clone(pipeline).partial_fit_issued(record[:10], y[:10]).partial_fit(texts, y[:60])
+    assert live[-1].n_features_in_ == 7
+
+
+def test_threads_that_teach_a_pipeline_lose_no_row():
+    pipeline = OnlinePipeline([("scale", StandardScaler()), ("agg", learners())])
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda rows: pipeline.partial_fit(X[rows], y[rows]), BATCHES * 10))
+    assert pipeline["scale"].n_samples_seen_ == 2000

@@ -283,3 +283,18 @@ def test_a_url_that_cannot_be_read_is_not_shown(form):
     with pytest.raises(ValueError, match="url must be") as caught:
         Service(aggregator(), form.format(password))
     assert password not in "".join(traceback.format_exception(caught.value))
+
+
+@pytest.mark.parametrize("n_later", [1, 3])
+def test_a_worker_that_idles_through_a_restore_follows_the_new_history(tmp_path, n_later):
+    idle, busy = (Service(aggregator(), tmp_path / "scores.db") for _ in range(2))
+    idle.issue(rows(range(9)), range(9))
+    idle.learn([0], labels([0]))
+    live, backup = sqlite3.connect(tmp_path / "scores.db"), sqlite3.connect(":memory:")
+    with closing(idle), closing(busy), closing(live), closing(backup):
+        live.backup(backup)
+        idle.learn([8], labels([8]))
+        backup.backup(live)
+        for i in range(1, 1 + n_later):
+            busy.learn([i], labels([i]))
+        assert_learned_once(idle, range(1 + n_later))

@@ -6,6 +6,7 @@ import pickle
 import shutil
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -193,6 +194,7 @@ def test_repeats_corrections_and_unknown_ids(start):
         (["a", "a"], [1.0, 1.0], "'a' came twice"),
         ([7, "7"], [1.0, 1.0], "'7' came twice"),
         ("ab", [1.0, 1.0], r"as in \[id\]"),
+        (pd.DataFrame({"a": ["b"]}), [1.0], r"as in \[id\]"),
         (range(100_001), [1.0], "100,000 ids at most"),
         (["a", "b"], [1.0], "2 rows and y has 1"),
         (["a", "b"], [1.0, np.inf], "infinity"),
@@ -412,3 +414,46 @@ def test_the_package_needs_no_sqlalchemy_until_the_service_does():
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert result.stdout == "fine\n"
     assert "Install the extra skaggregate[serving]" in result.stderr
+
+
+def log_error(y_true, y_pred, power=2):
+    return np.abs(np.log(y_pred / y_true)) ** power
+
+
+def test_a_shadow_that_the_loss_refuses_spoils_no_result(start):
+    aggregator = of(only=1).set_params(loss=partial(log_error, power=1))
+    service = start(aggregator, shadows={"negative": lambda X: np.ravel(X)})
+    service.issue([[2.0], [-3.0], [2.0]], range(3))
+    service.learn(range(3), [2.0] * 3)
+    assert service.result().losses["negative"].isna().tolist() == [False, True, False]
+    with pytest.raises(ValueError, match="other settings: loss"):
+        start(aggregator.set_params(loss=partial(log_error, power=2)))
+
+
+def test_early_requests_may_have_other_keys(start):
+    service = start(of(low=0, high=10).set_params(stack=True))
+    for i, row in enumerate([{"u": 1, "v": 2}, {"u": 3}, {"v": 4, "u": 5}]):
+        service.issue([row], [i])
+    assert service.learn(range(3), [0.0] * 3).learned == len(service.result().predictions) == 3
+
+
+def test_a_new_version_may_bring_a_class_and_a_column(start):
+    X = pd.DataFrame({"a": [0.0, 1.0, 2.0], "b": [0.0, 0.0, 1.0]})
+    old = start(OnlineExpertAggregator({"v1": LogisticRegression().fit(X[["a"]], [0, 1, 1])}))
+    old.issue(X[["a"]], range(3))
+    old.learn([0], [0])
+    second = LogisticRegression().fit(X, [0, 1, 2])
+    new = start(OnlineExpertAggregator({"v2": second}))
+    assert_allclose(new.issue(X, range(3, 6)).probabilities, second.predict_proba(X))
+    with pytest.raises(ValueError, match="feature names"):
+        new.issue(X[["b", "a"]], range(6, 9))
+    new.learn([1, 5], [1, 2])
+    assert old.result().probabilities.shape == (3, 3)
+
+
+def test_classes_can_be_declared_with_a_label_that_is_repeated(start):
+    service = start(OnlineExpertAggregator({"echo": lambda X: X}, loss="brier"))
+    service.issue(["ham"], [0])
+    service.learn([0], ["ham"])
+    assert service.learn([0], ["ham"], classes=["ham", "spam"]).repeated == 1
+    assert service.issue(["spam"], [1]).predictions.tolist() == ["spam"]
