@@ -19,7 +19,7 @@ from skaggregate import (
     oracles,
     play,
 )
-from skaggregate._combiner.method import interface
+from skaggregate._combiner import method
 from skaggregate._engine import jit, loop
 from skaggregate._engine.cache import DiskCache
 from skaggregate._warming import JOBS
@@ -76,7 +76,7 @@ def plain_calls(monkeypatch, forget_compiled_code):
     monkeypatch.setattr(jit.Entry, "_dispatcher", compile_it)
     monkeypatch.setattr(jit, "run_plain", run_plain)
     monkeypatch.setattr(loop, "_entry", loop._entry.__wrapped__)
-    for budget in (interface._BUDGET, RULES["hedge"]._kernels.weigh.entry.budget):
+    for budget in (method._BUDGET, RULES["hedge"]._kernels.weigh.entry.budget):
         monkeypatch.setattr(budget, "spent", 0.0)
     return calls
 
@@ -103,7 +103,7 @@ def test_a_services_kernels_add_up_their_time(plain_calls, monkeypatch):
     with pytest.raises(CompilesError):
         for _ in range(100):
             combiner.partial_fit([[1.0, 2.0]], [1.0])
-    assert len(plain_calls) == 64 * interface._BUDGET.patience
+    assert len(plain_calls) == 64 * method._BUDGET.patience
     assert len(set(plain_calls)) > 1
 
 

@@ -1,111 +1,115 @@
 """The method's arrays, and the names of what they hold.
 
-Outside the kernels every array is of plain floats. Those with named fields are viewed as structs
-for the length of a call. The order of the fields is part of the saved format.
+Every array is of plain floats, and a `View` gives names to its entries. The order of those names
+is part of the saved format.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..._engine.jit import Array
+from ..._engine.state import View, several
 
 Indices = NDArray[np.int64]
-Struct = Any  # one entry of an array with named fields
-Structs = Any
 
-N_FEATURES = 11
-MOST_CANDIDATES = 5
-# Horizons share what they learn within a band: 1, 2, 3 to 4, 5 to 8, and so on.
-N_BANDS = 8
-N_BINS = 120
 
-# The shared ridge regressions of a band, and the mixers, which all the bands share.
-RECENT_RIDGE, LONG_RIDGE = range(2)
+class History(View):
+    """Running means of one series. Errors and spreads are scaled to a horizon of 1."""
+
+    count: float  # of the target times learned
+    lowest: float  # of 0 and the outcomes
+    highest: float
+    zero_share: float
+    other_share: float  # of the steps that were not a yes or no, forecast by a probability
+    sample_weight: float
+    median_square: float  # the squared error of the median
+    first_square: float  # its first value
+    wild_square: float  # what the outcomes that were set aside would have added to it
+    error: float  # the absolute error of what was issued
+    recent_error: float
+    spread: float
+    magnitude: float  # the absolute value of the median
+    magnitude_square: float
+    size_square: float
+    recent_size: float
+    last_outcome: float
+    mean_blend: float
+    mean_gap_square: float  # of the blend's distance from its mean
+    last_gap_square: float  # and from the last outcome
+    last_residual: float  # of the blend
+    recent_residual: float
+    mean_residual: float
+    unit: float  # of the newest group's errors, or 0 if the regressions must skip that group
+    nonzero_chance: float  # as it stood before the newest group
+
+
+class Panel(View):
+    """Running means and discounted sums over all the series."""
+
+    count: float  # of the groups learned
+    sample_weight: float
+    log_error_ratio: float  # of a series' error to its size
+    ratio_count: float
+    extra_growth: float  # the exponent of the errors' growth with the horizon, less its first guess
+    growth_evidence: float
+    shock: float  # the series' mean residual in the newest group, each in its own units
+    common_square: float  # of a group's mean error
+    total_square: float  # of its series' errors
+    has_terms: float  # whether `Job.terms` is in use
+    evidence: float  # the log likelihood ratio of corrected to plain probabilities
+
+
+class Group(View):
+    """Sums over the series of the group that is being learned, and then what they imply."""
+
+    n_series: float  # that have a unit
+    shocks: float
+    errors: float  # of what was issued, in units
+    error_squares: float
+    severity: float  # the median's squared errors, in units
+    leads_by_error: float  # a lead is a row's log horizon, less the mean of its series' rows
+    lead_squares: float
+    n_ratios: float
+    log_error_ratios: float
+    damping: float  # of what the group teaches the shared regressions
+    independent_rows: float  # what it is worth, since its rows err together
+    row_worth: float  # the same, for each row
+
+
+class Note(View):
+    """What learning needs of the moment when a row was issued.
+
+    Millions of rows may wait for their outcomes, so a note ends after the last part in use.
+    """
+
+    low: float  # forecasts outside low and high are set aside, and all are if low is above high
+    high: float
+    median: float
+    spread: float  # the forecasts' mean distance from the median
+    reach: float  # how far from the median a clipped forecast may lie
+    growth: float  # of errors, from a horizon of 1 to this one
+    blends: Array = several(2)  # by the shared weights, and by the series' own
+    features: Array = several(8)  # all but three, which follow from the blends
+    fading: float  # of the features
+    corrections: Array = several(4)  # the blend as each ridge corrects it, and then as it is
+    # Where there are quantiles:
+    own_scale: float  # the mean absolute error foreseen is this + the panel's ratio × size_part
+    size_part: float
+    scales: Array = several(4)
+    # Where forecasters give them:
+    is_central: float  # whether the level is its case's nearest to 0.5
+    centre: float  # that level's corrected blend
+    given: float  # this level's distance from it, by the blends
+    empirical: float  # and by the histogram of errors
+    unsorted: float  # its value, before the bounds and the other levels move it
+
+
+# The mixers, which all the horizons share.
 BLEND_MIXER, CORRECTION_MIXER, SCALE_MIXER, SHAPE_MIXER = range(4)
-
-
-def _fields(*scalars: str, **vectors: int) -> np.dtype:
-    fields: list[Any] = [(name, np.float64) for name in scalars]
-    fields += [(name, np.float64, (size,)) for name, size in vectors.items()]
-    return np.dtype((np.record, fields))
-
-
-# Running means of one series. Errors and spreads are scaled to a horizon of 1.
-HISTORY = _fields(
-    "count",  # of the target times learned
-    "lowest",  # of 0 and the outcomes
-    "highest",
-    "last_outcome",
-    "zero_share",
-    "log_horizon",
-    "sample_weight",
-    "median_square",  # the squared error of the median
-    "size_square",
-    "magnitude_square",
-    "error",  # the absolute error of what was issued
-    "spread",
-    "magnitude",  # the absolute value of the median
-    "recent_error",
-    "recent_spread",
-    "recent_magnitude",
-    "unit",  # of the newest group's errors, or 0 if the regressions must skip that group
-    "nonzero_chance",  # as it stood before the newest group
-    references=2,  # the blend's recent mean, and the last outcome
-    gap_squares=2,  # of the blend's distance from each of those
-    residuals=3,  # of the blend: the last, and two means
-)
-
-# Running means over all the series.
-PANEL = _fields(
-    "count",  # of the groups learned
-    "sample_weight",
-    "zeros",
-    "outcomes",
-    "log_error_ratio",  # of a series' error to its size
-    "ratio_count",
-    "extra_growth",  # the exponent of the errors' growth with the horizon, less its first guess
-    "growth_evidence",
-    "shock",  # the series' mean residual in the newest group, each in its own units
-    "common_square",  # of a group's mean error
-    "total_square",  # of its rows' errors
-)
-
-# Sums over the series of one group.
-TALLY = _fields("series", "zeros", "log_error_ratios", "ratios", "shocks", "severity", "with_unit")
-
-# What was worked out for a row when it was issued.
-NOTE = _fields(
-    "n_awake",  # 0 if the row has no sound forecast
-    "is_central",  # a point forecast, or the level nearest to 0.5
-    "low",  # forecasts outside low and high are set aside
-    "high",
-    "floor",  # the bounds on what is issued
-    "ceiling",
-    "median",
-    "spread",  # the forecasts' mean distance from the median
-    "reach",  # how far from the median a clipped forecast may lie
-    "log_horizon",
-    "growth",  # of errors, from a horizon of 1 to this one
-    "blend",
-    "point",
-    "unsorted",  # a given level's value, before the bounds and the other levels move it
-    "own_scale",  # the mean absolute error foreseen is own_scale + the panel's ratio × size_part
-    "size_part",
-    "is_blind",  # no past error tells of this one
-    blends=2,  # the candidates of each mixer
-    corrections=4,
-    scales=5,
-    shapes=5,
-    features=N_FEATURES,
-)
-NOTE_WIDTH = NOTE.itemsize // 8
-
-# Rows of a series' table of experts.
-MEAN_ERROR, STRIKES = range(2)
-# Rows of the table of levels.
-OFFSET, STEPS = range(2)
+# Horizons share weights and ridges within a band: 1, 2, 3 to 4, 5 to 8, and so on.
+N_BANDS = 8
 
 
 class Rows(NamedTuple):
@@ -123,7 +127,7 @@ class Rows(NamedTuple):
     sample_weight: Array  # likewise; 0 teaches nothing
     predictions: Array  # NaN where no expert is awake
     quantiles: Array  # rows × `Method.quantiles`
-    notes: Array  # rows × NOTE_WIDTH
+    notes: Array  # rows × `Method.note_width`
     shares: Array  # rows × experts of convex weights, or 0 × experts to do without
 
 
@@ -148,28 +152,6 @@ class State(NamedTuple):
     shared: dict[str, Array]
 
 
-class Own(NamedTuple):
-    """`State.series`, as the kernels take it."""
-
-    history: Structs
-    experts: Array
-    blend: Array
-    ridge: Array
-    offsets: Array  # of the quantiles around a point forecast
-
-
-class Shared(NamedTuple):
-    """`State.shared`, as the kernels take it. Blend and ridges have an entry for each band."""
-
-    panel: Structs
-    has_woken: Array
-    blend: Array
-    ridges: Array
-    mixers: Array
-    histogram: Array  # of errors over their scale
-    levels: Array
-
-
 class Options(NamedTuple):
     loss_level: float  # 0.5 but for the pinball loss
     loss_corner: float  # the error at which the loss turns from quadratic to linear
@@ -184,15 +166,30 @@ class Options(NamedTuple):
     normal_scores: Array  # of the levels
 
 
-class Scratch(NamedTuple):
-    tally: Structs
-    vectors: Array  # three, each as long as the widest regression
+class Job(NamedTuple):
+    """All that the kernels work on."""
+
+    rows: Rows
+    options: Options
+    # `State.series`
+    history: Array
+    mean_errors: Array  # of each expert
+    strikes: Array
+    own_weights: Array
+    own_ridge: Array
+    own_offsets: Array  # of the quantiles around a point forecast
+    # `State.shared`
+    panel: Array
+    has_woken: Array
+    weights: Array  # for each band
+    ridges: Array  # for each band, with a short and with a long memory
+    terms: Array  # a correction's coefficient for each expert, if it was saved in format 1
+    mixers: Array
+    histogram: Array  # of errors over their scale
+    offsets: Array  # of the levels that forecasters give
+    offset_steps: Array
+    # Scratch
+    group: Array
+    spare: Array  # two vectors, each as long as the widest regression
     error_quantiles: Array  # of the histogram, at each level
-    surprises: Array  # 2 × levels: a group's sums, and their counts
-    usable: Indices  # the rows of a group that teach
-    central: Indices
-
-
-def as_structs(values: Array, fields: np.dtype) -> Structs:
-    """A view of rows × fields of floats."""
-    return values.view(fields)[:, 0]
+    chosen: Indices  # 2 × rows: those of a group that teach, and the central ones among them
