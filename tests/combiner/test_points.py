@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import expit
 
 from skaggregate import ForecastCombiner
 from skaggregate.exceptions import BrokenExpertWarning, NoForecastWarning
@@ -61,6 +62,10 @@ def test_a_blow_up_does_not_ruin_its_row(errors, n_experts, n_broken, size):
     assert np.abs(errors(X, y)[100:]).max() < 12
 
 
+def test_one_of_two_experts_cannot_blow_up_the_first_row():
+    assert ForecastCombiner().predict([[50.0, 1e9]]) == 50
+
+
 @pytest.mark.parametrize("start", [0, 1, 100])
 @pytest.mark.parametrize("size", [2e3, -1e5, 1e12])
 @pytest.mark.parametrize(("n_experts", "n_broken"), [(2, 1), (3, 2), (6, 1)])
@@ -77,6 +82,13 @@ def test_an_expert_stuck_at_zero_is_excluded_and_comes_back(errors):
     X[:200, 0] = 0
     assert rms(errors(X, y)[5:200]) < 1.2
     assert rms(errors(X, y)[250:]) < 0.85  # only both together do so well
+
+
+def test_an_excluded_expert_stays_out_while_the_better_one_naps(errors):
+    X, y = stream(n_experts=2, noise=np.array([0.01, 0.0]))
+    X[:, 1] += 10
+    X[[100, 200], 0] = np.nan
+    assert np.abs(errors(X, y, correct=False)[[101, 201]]).max() < 0.1
 
 
 @pytest.mark.parametrize("row", [0, 1, 50])
@@ -239,3 +251,35 @@ def test_an_expert_who_alone_foresees_rare_peaks_is_let_past_the_guard(size):
     combiner, rows = ForecastCombiner().fit(X, y), 1e4 + size * np.eye(5)[:2]
     assert_allclose((combiner.predict(rows) - 1e4) / size, [1, 0], atol=0.2)
     assert combiner.predict(1e4 + 100 * size * np.eye(5)[:1])[0] < 1e4 + 10 * size
+
+
+def yes_or_no(seed, log_odds, bias=0.0, n_rows=100):
+    rng = np.random.default_rng(seed)
+    truth = rng.normal(log_odds, 1, n_rows)
+    X = expit(truth[:, None] + bias + rng.normal(0, 0.4, (n_rows, 4)))
+    return X, 1.0 * (rng.random(n_rows) < expit(truth))
+
+
+def cost_of_correcting(errors, X, y, **params):
+    return (rms(errors(X, y, **params)) / rms(errors(X, y, correct=False))) ** 2
+
+
+@pytest.mark.parametrize("correct", [True, "lasting"])
+@pytest.mark.parametrize("log_odds", [-2.5, 0, 2.5], ids=["rare", "even", "common"])
+def test_sound_probabilities_are_left_alone_on_a_short_series(errors, log_odds, correct):
+    streams = [yes_or_no(seed, log_odds) for seed in range(10)]
+    costs = [cost_of_correcting(errors, X, y, correct=correct) for X, y in streams]
+    assert np.mean(costs) < 1.005
+    assert max(costs) < 1.02
+
+
+def test_biased_probabilities_are_corrected_once_that_shows(errors):
+    X, y = yes_or_no(0, log_odds=0, bias=1.5, n_rows=600)
+    assert abs(errors(X, y)[300:].mean()) < 0.06
+    assert errors(X, y, correct=False)[300:].mean() > 0.2
+
+
+def test_short_series_of_yes_and_no_pool_their_evidence(errors):
+    X, y = yes_or_no(0, log_odds=0, bias=1.5, n_rows=2500)
+    X = pd.DataFrame(X).add_prefix("m").assign(s=np.arange(2500) % 100)
+    assert abs(errors(X, y, series="s")[1500:].mean()) < 0.06

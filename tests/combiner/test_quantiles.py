@@ -55,6 +55,23 @@ def test_the_quantiles_are_the_true_ones_and_follow_the_disagreement():
     assert_array_equal(combiner.predict_interval(rows, 0.8), found[:, [1, 0]])
 
 
+def test_experts_who_agree_for_once_leave_some_doubt():
+    rng = np.random.default_rng(0)
+    sigma = rng.uniform(0.1, 4, 1000)
+    X, y = 100 + np.outer(sigma, [-1, 0, 1]), 100 + sigma * rng.normal(size=1000)
+    combiner = ForecastCombiner(quantiles=[0.1, 0.9]).fit(X, y)
+    agreed, usual = np.diff(combiner.predict_interval(100 + np.outer([0, 2], [-1, 0, 1]), 0.8))
+    assert 0.1 * usual < agreed < 0.5 * usual
+
+
+def test_a_low_quantile_does_not_miss_frequent_zeros(issued):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.uniform(1, 3, (1000, 3))).add_prefix("m").assign(s=np.arange(1000) % 40)
+    y = rng.uniform(2, 4, 1000) * (rng.random(1000) < 0.6)
+    low = issued(ForecastCombiner(quantiles=[0.25], series="s"), X, y)[400:, 1]
+    assert np.mean(low == 0) > 0.8
+
+
 def test_asking_for_quantiles_leaves_the_points_alone(panel, issued):
     plain = ForecastCombiner(series="shop", time="day")
     points = issued(plain, *panel)[:, 0]
