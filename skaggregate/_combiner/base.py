@@ -395,7 +395,7 @@ class Combiner(RegressorMixin, EnsembleOfExperts[Memory]):
     def _current(self) -> Memory:
         """The memory so far, if the parameters still fit it, or a new one. It stores nothing."""
         memory = self._memory
-        parameters = [getattr(self, name, None) for name in _PARAMETERS]
+        parameters = list(map(vars(self).get, _PARAMETERS))
         if memory and memory.parameters and all(map(operator.is_, parameters, memory.parameters)):
             return memory
         settings = CombinerSettings.resolve(vars(self))

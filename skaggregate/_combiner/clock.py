@@ -168,8 +168,12 @@ class RowClock(StepClock):
     def due(self, rows: Forecasts, new: Forecasts) -> tuple[Ticks, Ticks]:
         return rows.target + (self.delay + 1), new.target + (self.delay + 1)
 
+    def for_predicting(self, new: Forecasts, last_times: Ticks) -> Forecasts:
+        self.delay = 0
+        return new
+
     def advance(self, new: Forecasts) -> None:
-        self.now = new.time[-1].item()
+        self.now = new.time.item(-1)
 
 
 def _find_slow_series(series: Indices, steps: Indices) -> Indices:

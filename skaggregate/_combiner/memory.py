@@ -137,8 +137,8 @@ class Memory:
     def admit(self, keys: list[Any]) -> Indices:
         """Each series' place, with room made for the new ones."""
         places = self.find(keys)
-        new = (places < 0).nonzero()[0]
-        if len(new):
+        if -1 in places.tolist():
+            new = (places < 0).nonzero()[0]
             places[new] = len(self.series) + np.arange(len(new))
             self.places = self.places | {keys[i]: int(places[i]) for i in new.tolist()}
             self.states, blank = self.states.add(self.method.new_state(1).series)
@@ -266,7 +266,7 @@ class Memory:
         )
         for start in range(0, len(rows), ROWS_IN_CACHE):
             part = slice(start, start + ROWS_IN_CACHE)
-            block = self.issued.take(rows.place[part])
+            block = self.issued.take(rows.place[part], ("forecasts", "predictions", "notes"))
             forecasts = block["forecasts"]
             _add_losses(
                 float(method.loss_kind),

@@ -53,7 +53,8 @@ class Issued(NamedTuple):
         self.was_issued[new.place] = True
         self.y[new.place] = new.y
         self.predictions[new.place] = block["predictions"][last]
-        self.quantiles[new.place] = block["quantiles"][last]
+        if self.quantiles.size:
+            self.quantiles[new.place] = block["quantiles"][last]
         if len(self.shares):
             self.shares[new.place] = block.pop("shares")[last]
         if len(self.guarded):

@@ -72,8 +72,8 @@ class Columns:
 
     def having(self, **columns: np.ndarray) -> Self:
         """As `dataclasses.replace`, which takes several times as long."""
-        table = shallow_copy(self)
-        table.__dict__.update(columns)
+        table = object.__new__(type(self))
+        table.__dict__ = self.__dict__ | columns
         return table
 
 
@@ -128,7 +128,7 @@ class Store(NamedTuple):
 
     def take(self, places: Indices, names: Iterable[str] = ()) -> Block:
         """A copy of these rows: of all their arrays, unless some are named."""
-        owner = bisect.bisect(self.starts, places[0]) - 1 if len(places) else -1
+        owner = bisect.bisect(self.starts, places.item(0)) - 1 if len(places) else -1
         first = self.blocks[owner]
         inside = places - self.starts[owner]
         if len(places) < 2 or 0 <= inside.min() <= inside.max() < len(next(iter(first.values()))):
