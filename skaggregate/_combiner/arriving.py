@@ -32,7 +32,7 @@ LARGE_SHARE = 0.5
 def place_on_clock(memory: Memory, rows: SortedRows) -> Forecasts:
     """The rows with the stream's own places and times."""
     places = np.arange(len(rows))
-    zeros = np.zeros(len(rows), dtype=np.int64)  # adding to them is quicker than np.full
+    zeros = np.zeros(len(rows), dtype=np.int64)  # adding to it is quicker than np.full
     series = memory.admit(rows.keys)[rows.series]
     time = rows.time.by_row() if rows.time else rows.steps + _first_step(memory, series)
     levels = rows.levels
@@ -45,7 +45,7 @@ def place_on_clock(memory: Memory, rows: SortedRows) -> Forecasts:
         time=time,
         levels=levels,
         steps_ahead=zeros + (1 if rows.target else 1 + memory.settings.delay),
-        sample_weight=zeros + 1.0 if rows.sample_weight is None else rows.sample_weight,
+        sample_weight=np.ones(len(rows)) if rows.sample_weight is None else rows.sample_weight,
         place=places,
     )
 
