@@ -101,8 +101,8 @@ class Convex(Regression):
 class Mixer(Convex):
     """Weighs candidates by what they issued. It starts on the mean of the trusted ones."""
 
-    def __init__(self, size, trusted=slice(None)):
-        super().__init__(size, 0.999, 3, 2)
+    def __init__(self, size, discount, trusted=slice(None)):
+        super().__init__(size, discount, 3, 2)
         self.trusted = trusted
 
     def mix(self, candidates):
@@ -136,7 +136,13 @@ def surprise(levels, quantiles, outcome):
 class Reference:
     """`levels` are those that forecasters give, or else those to put around a point forecast."""
 
-    def __init__(self, n_experts, levels, are_given=False, loss_level=None):
+    def __init__(self, n_experts, levels, are_given=False, loss="squared_error", is_lasting=False):
+        def discount(usual):
+            return 1 if is_lasting else usual
+
+        self.is_lasting = is_lasting
+        self.is_percentage = loss == "absolute_percentage_error"
+        loss_level = None if loss == "squared_error" else getattr(loss, "quantile", 0.5)
         self.levels = np.array(levels)
         self.are_given = are_given
         self.loss_levels = levels if are_given else [loss_level]  # None for the squared error
@@ -145,19 +151,21 @@ class Reference:
             lambda: SimpleNamespace(
                 count=0,
                 means=Means(),
-                weights=Convex(n_experts, 0.98, 8, 3, caution=3),
-                ridge=Ridge(11, 0.999, 20, 4),
+                weights=Convex(n_experts, discount(0.98), 8, 3, caution=3),
+                ridge=Ridge(11, discount(0.999), 20, 4),
                 offsets=np.zeros(len(levels)),
             )
         )
         self.bands = defaultdict(
             lambda: SimpleNamespace(
-                weights=Convex(2 * n_experts, 0.998, 30, 5),
-                ridges=[Ridge(11, 0.95, 8, 4), Ridge(11, 0.999, 20, 4)],
+                weights=Convex(2 * n_experts, discount(0.998), 30, 5),
+                ridges=[Ridge(11, discount(0.95), 8, 4), Ridge(11, discount(0.999), 20, 4)],
             )
         )
-        self.blends, self.corrections, self.scales = Mixer(2), Mixer(4), Mixer(4)
-        self.shapes = Mixer(4, trusted=slice(1))
+        self.blends = Mixer(2, discount(0.999))
+        self.corrections = Mixer(4, discount(0.999))
+        self.scales = Mixer(4, 0.999)
+        self.shapes = Mixer(4, 0.999, trusted=slice(1))
         self.panel = Means()
         self.count = 0
         self.exponent = 1 / 3  # of the errors' growth with the horizon
@@ -250,6 +258,8 @@ class Reference:
                     case.blends[1] - case.blends[0],
                 ]
             )
+        if self.is_lasting:
+            case.features[2:8] = 0  # those that come from the last few outcomes
         fits = [ridge.coefficients @ case.features for ridge in (*band.ridges, case.series.ridge)]
         most = 10 * usual * case.growth
         case.corrections = case.blend + np.clip([*fits, 0], -most, most)
@@ -264,7 +274,8 @@ class Reference:
                 case.spread / case.growth / means["spread"],
                 abs(case.median) / means["magnitude"],
             )
-            scales = np.append(means["error"] * np.minimum([1, *rises], 8), means["recent_error"])
+            recent = means["error" if self.is_lasting else "recent_error"]
+            scales = np.append(means["error"] * np.minimum([1, *rises], 8), recent)
             case.scales = case.growth * (0.9 * scales + 0.1 * means["error"])
         borrowed = 3 / (3 + case.series.count)
         case.own_scale = (1 - borrowed) * self.scales.mix(case.scales)
@@ -403,19 +414,21 @@ class Reference:
         unit = series.unit * case.growth
         if self.are_given:
             unit *= np.clip(scale / (series.means["error"] * case.growth), 0.1, 10) ** 0.75
-        damped = case.weight * damping
+        weight = case.weight
+        if self.is_percentage:
+            weight *= max(series.means["magnitude"], unit) / abs(y)
+        damped = weight * damping
 
         for k, (row, level) in enumerate(zip(case.rows, self.loss_levels, strict=True)):
             band.weights.add(row.from_median / unit, (y - row.median) / unit, damped, level)
-            series.weights.add(
-                row.from_shared / unit, (y - row.blends[0]) / unit, case.weight, level
-            )
+            series.weights.add(row.from_shared / unit, (y - row.blends[0]) / unit, weight, level)
             self.blends.judge(row.blends, y, unit, damped, level)
             if self.are_given:
                 self.shapes.judge(case.shapes[k], y, unit, damped, level)
 
         if case.scales.any():
-            self.scales.judge(case.scales, min(abs(y - case.point), 8 * scale), scale, damped)
+            error = min(abs(y - case.point), 8 * scale)
+            self.scales.judge(case.scales, error, scale, case.weight * damping)
 
         if case.features[0] > 8 * series.unit * case.growth:  # they came from a wild first outcome
             return
@@ -425,7 +438,7 @@ class Reference:
             residual = np.clip(residual, -2, 2)
         for ridge in band.ridges:
             ridge.add(case.features / unit, residual, damped, level)
-        series.ridge.add(case.features / unit, residual, case.weight, level)
+        series.ridge.add(case.features / unit, residual, weight, level)
         self.corrections.judge(case.corrections, y, unit, damped, level)
 
     def replay(self, forecasts, y, sample_weight, delay=0):

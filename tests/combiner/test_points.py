@@ -84,6 +84,12 @@ def test_an_expert_stuck_at_zero_is_excluded_and_comes_back(errors):
     assert rms(errors(X, y)[250:]) < 0.85  # only both together do so well
 
 
+def test_a_run_of_zeros_does_not_favour_an_expert_who_always_says_zero():
+    y = 3.0 * (np.arange(400) % 200 == 100)
+    combiner = ForecastCombiner().fit(np.tile([0, 0.4, 0.5], (400, 1)), y)
+    assert (combiner.summary()["rounds_guarded"] == 0).all()
+
+
 def test_an_excluded_expert_stays_out_while_the_better_one_naps(errors):
     X, y = stream(n_experts=2, noise=np.array([0.01, 0.0]))
     X[:, 1] += 10

@@ -53,15 +53,22 @@ def make_panel(shape, levels=(0.5,)):
 
 
 @pytest.mark.parametrize(
-    ("name", "loss_level"), [*((name, None) for name in SHAPES), ("one series", 0.8)]
+    ("name", "loss", "correct"),
+    [
+        *((name, "squared_error", True) for name in SHAPES),
+        ("one series", Pinball(0.8), True),
+        ("late", "absolute_percentage_error", True),
+        ("late", "squared_error", "lasting"),
+    ],
+    ids=str,
 )
-def test_points_and_intervals(issued, name, loss_level):
+def test_points_and_intervals(issued, name, loss, correct):
     shape, delay = SHAPES[name]
     table, arrays = make_panel(shape)
     levels = [0.05, 0.3, 0.9]
-    loss = Pinball(loss_level) if loss_level else "squared_error"
-    combiner = ForecastCombiner(quantiles=levels, loss=loss, delay=delay, **KEYS)
-    expected = Reference(N_EXPERTS, levels, loss_level=loss_level).replay(*arrays, delay)
+    combiner = ForecastCombiner(quantiles=levels, loss=loss, correct=correct, delay=delay, **KEYS)
+    reference = Reference(N_EXPERTS, levels, loss=loss, is_lasting=correct == "lasting")
+    expected = reference.replay(*arrays, delay)
     assert_allclose(issued(combiner, *table), expected.reshape(-1, 4), rtol=1e-8)
 
 
