@@ -100,7 +100,8 @@ def read_features(stream: Stream, X: Any, n_rows: int) -> Array | None:
     """On a view, whose schema is settled. It leaves the stack ready for these rows."""
     if not stream.settings.stacks:
         return None
-    features, columns = feature_columns(stream, X).read(X, n_rows)
+    columns = feature_columns(stream, X)
+    features = columns.read(X, n_rows)
     stream.prepare_stack(columns)
     return features
 

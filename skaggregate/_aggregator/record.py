@@ -296,7 +296,7 @@ class Recalled:
         if draft.settings.stacks and columns and rounds.features is not None:
             features = rounds.features
             if draft.stack:
-                features, columns = draft.stack.columns.adopt(features, columns)
+                features = draft.stack.columns.adopt(features, columns)
             draft.prepare_stack(columns)
 
         def aligned(values: Array) -> Array:

@@ -180,13 +180,13 @@ class Settings:
             n_jobs = int(n_jobs)
         if seed is None and (combine == "sample" or random_state is not None):
             seed = _draw_seed(random_state)
-        return replace(
-            self,
-            values=values,
-            n_jobs=n_jobs,
-            on_error=on_error,
-            terms=self.terms.combining(combine, seed or 0),
-        )
+        settings = replace(self, values=values, n_jobs=n_jobs, on_error=on_error)
+        return settings.with_seed(seed or 0)
+
+    def with_seed(self, seed: int) -> "Settings":
+        can_save_calls = self.models is not None and not self.stacks  # a stack needs them all
+        terms = self.terms.combining(self.given("combine"), seed, can_save_calls=can_save_calls)
+        return replace(self, terms=terms)
 
 
 def _check_budget(given: dict[str, Any]) -> None:

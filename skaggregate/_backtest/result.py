@@ -458,12 +458,7 @@ class CombinerBacktestResult(BacktestResult):
 
     _UPGRADES = (with_defaults(_keys=None), _panel_to_one_record)
 
-    def __init__(
-        self, estimator: BaseEstimator, played: Any, keys: Frame | None, **old: Any
-    ) -> None:
-        if old:  # forwarder: combining.py's call, until it uses _from_panel
-            vars(self).update(vars(self._from_panel(estimator, keys, **old, **vars(played))))
-            return
+    def __init__(self, estimator: BaseEstimator, played: Played, keys: Frame | None) -> None:
         super().__init__(estimator, played)
         assert played.panel is not None
         self.quantiles = None if played.quantiles is None else played.quantiles.copy()

@@ -202,6 +202,8 @@ def otherwise(
         return
     if options.combine == LEADER:
         chosen = _heaviest(shares)
+    elif not options.draws_before_asking:
+        chosen = _drawn(shares, _uniform(options.seed, position, 0))
     else:
         # Drawing among all, and again among those present if need be, has the law of one draw
         # among those present. But the first draw needs no forecast, so only one model is called.

@@ -139,8 +139,3 @@ def linearize(slope: Array, point: Array, forecasts: Array, out: Array) -> None:
         row = forecasts[output]
         for i in range(out.size):
             out[i] += gain * (row[i] - origin)
-
-
-@inner()  # forwarder
-def evaluate(options: Array, outcome: Array, forecasts: Array, out: Array) -> None:
-    losses_of(options[0], options[1], outcome, forecasts, out)

@@ -141,6 +141,7 @@ class Options(View):
     probabilities: float  # 1 if the forecasts are class probabilities
     bound_is_own: float  # 1 if `bound` is for the loss before its sample weight, not the product
     doubts_first_rounds: float  # 1 if a wild outcome early on must not set the scale for good
+    draws_before_asking: float  # 1 if a draw can save calls of models
 
 
 FIXED, ADAPTIVE, UNSCALED = range(3)

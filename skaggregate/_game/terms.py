@@ -207,7 +207,7 @@ class Terms:
             options.bound_is_own = isinstance(loss_bound, str)
         return cls(rule, scorer, options.array)
 
-    def combining(self, combine: str, seed: int) -> "Terms":
+    def combining(self, combine: str, seed: int, *, can_save_calls: bool) -> "Terms":
         if combine == "median" and Options(self.options).probabilities:
             raise ValueError(
                 "combine='median' is for regression: the medians of class probabilities need not "
@@ -216,6 +216,7 @@ class Terms:
         options = Options(self.options.copy())
         options.combine = COMBINES[combine]
         options.seed = seed
+        options.draws_before_asking = can_save_calls
         return Terms(self.rule, self.scorer, options.array)
 
     @property

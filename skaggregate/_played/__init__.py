@@ -143,8 +143,6 @@ class Played(Hindsight):
     called: Array | None = None  # under a budget, the share of the rows that went to each expert
     contenders: dict[str, bool] | None = None
 
-    delay = property(lambda self: self.schedule.delay)  # forwarder
-
     @property
     def panel(self) -> Panel | None:
         return self.schedule if isinstance(self.schedule, Panel) else None

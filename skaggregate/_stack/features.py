@@ -84,11 +84,11 @@ class FeatureColumns(NamedTuple):
                 kinds.append(kind)
         return cls(names, positions, kinds, were_listed, holds_dicts(X), [[] for _ in names])
 
-    def read(self, X: Any, n_rows: int) -> tuple[Array, "FeatureColumns"]:
-        """Rows × columns, and these same columns."""
+    def read(self, X: Any, n_rows: int) -> Array:
+        """Rows × columns."""
         features = np.empty((n_rows, len(self.names)))
         if not features.size:
-            return features, self
+            return features
         table, positions = self._find_in(X, n_rows)
         has_categories = ID in self.kinds or CATEGORY in self.kinds or any(self.old_words)
         for rows in blocks(n_rows, 4 * table.shape[1]):
@@ -101,22 +101,22 @@ class FeatureColumns(NamedTuple):
                 # As a list, NumPy's dates would be integers.
                 columns = cells.T if cells.dtype.kind in "mM" else cells.T.tolist()
                 features[rows].T[:] = [self._read_column(*each) for each in enumerate(columns)]
-        return features, self
+        return features
 
-    def adopt(self, features: Array, then: "FeatureColumns") -> tuple[Array, "FeatureColumns"]:
+    def adopt(self, features: Array, then: "FeatureColumns") -> Array:
         """As `read`, for features that were read earlier, perhaps before the stream began."""
         if then.are_keys and self.are_keys and then.names != self.names:  # a dict may lack a key
             by_name = dict(zip(then.names, features.T, strict=True))
             adopted = np.full((len(features), len(self.names)), np.nan)
             for column, name in enumerate(self.names):
                 adopted[:, column] = by_name.get(name, np.nan)
-            return adopted, self
+            return adopted
         if then.names != self.names:
             raise ValueError(
                 f"The record has the features {shortlist(then.names)}, but the stack takes "
                 f"{shortlist(self.names)}."
             )
-        return features, self
+        return features
 
     def dump(self) -> dict[str, Any]:
         return self._asdict()

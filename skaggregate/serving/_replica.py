@@ -166,9 +166,7 @@ class Replica:
         """A checkpoint, with this process's models."""
         if saved is None:
             return None
-        settings = self.settings
-        terms = settings.terms.combining(settings.terms.combine, saved["seed"])
-        stream = Stream.load(saved, replace(settings, terms=terms), pool=None)
+        stream = Stream.load(saved, self.settings.with_seed(saved["seed"]), pool=None)
         if own := self.own_pool:
             stream.pool = replace(
                 own, models={name: own.models.get(name) for name in stream.given_names}

@@ -115,7 +115,7 @@ def _widened(part: Served, form: Form, shadows: list[str], schema: Schema) -> Se
     forecasts, features, called, proposals, served = part.rounds
     names = form.names
     if features is not None and form.feature_columns and part.form.feature_columns:
-        features, _ = form.feature_columns.adopt(features, part.form.feature_columns)
+        features = form.feature_columns.adopt(features, part.form.feature_columns)
     assert served is not None
     is_blank = bool(np.isnan(served).all())
 

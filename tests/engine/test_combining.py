@@ -63,7 +63,10 @@ def test_the_median_is_refused_for_classification():
 
 def test_a_draw_follows_the_weights_of_those_awake_and_ignores_other_sleepers():
     n_rows = 20_000
-    aggregator = OnlineExpertAggregator(combine="sample", prior=[4, 3, 2, 1], random_state=0)
+    models = [lambda X, i=i: X[:, i] for i in range(4)]
+    aggregator = OnlineExpertAggregator(
+        models, combine="sample", prior=[4, 3, 2, 1], random_state=0
+    )
     X = np.tile([0.0, 1, 2, 3], (n_rows, 1))
     among_all = aggregator.predict(X)
     X[:, 1] = np.nan
@@ -135,3 +138,9 @@ def test_rounding_does_not_break_a_tie_between_classes(n_pairs):
     half = np.random.default_rng(n_pairs).integers(0, 11, (50, n_pairs))
     X = np.hstack([half, 10 - half]) / 10
     assert not OnlineExpertAggregator(loss="brier").predict(X).any()
+
+
+def test_draws_among_stored_forecasts_are_those_of_every_release():
+    aggregator = OnlineExpertAggregator(combine="sample", random_state=0)
+    draws = aggregator.predict([[0, np.nan, 2, 3]] * 16)
+    assert draws.tolist() == [2, 0, 2, 2, 0, 3, 3, 3, 3, 0, 3, 2, 2, 0, 0, 3]
