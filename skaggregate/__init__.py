@@ -9,8 +9,7 @@ from ._aggregator.record import IssuedRecord
 from ._as_river import as_river
 from ._backtest.evaluation import backtest, prequential_scorer
 from ._backtest.result import BacktestResult, CombinerBacktestResult
-from ._combiner.forecast_combiner import ForecastCombiner
-from ._combiner.quantile_combiner import QuantileCombiner
+from ._combiner.combiners import ForecastCombiner, QuantileCombiner
 from ._confidence.compare import compare
 from ._experts.pipeline import OnlinePipeline
 from ._experts.river import RiverExpert

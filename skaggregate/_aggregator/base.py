@@ -16,8 +16,8 @@ from .._engine.jit import Array
 from .._experts.ensemble import EnsembleOfExperts
 from .._experts.models import is_trainable, is_unfitted, name_experts, with_models
 from .._experts.pool import FROZEN, HOLDOUT, ONLINE, RAISE, Pool
-from .._game.scoring import Scorer
 from .._game.standings import Standings
+from .._game.terms import Scorer
 from .._input.outcomes import CLASSIFICATION, merge_classes
 from .._saving import SavedForm
 from .._stack.features import AUTO

@@ -14,8 +14,7 @@ from sklearn.utils import check_random_state
 from .._engine import loss_kernels
 from .._experts.models import check_experts, name_experts, tags_of, task_of
 from .._experts.pool import FROZEN, HOLDOUT, ONLINE, RAISE, SLEEP
-from .._game.scoring import Scorer, task_of_loss
-from .._game.terms import COMBINES, Terms
+from .._game.terms import COMBINES, Scorer, Terms, task_of_loss
 from .._input.outcomes import CLASSIFICATION, REGRESSION
 from .._input.parameters import check_choice, check_count, check_number
 from .._stack import features

@@ -38,7 +38,7 @@ from .._input.outcomes import (
 )
 from .._input.parameters import check_count
 from .._input.table import as_table, count_rows, index_of, rows_of, take_rows
-from .._stack.stack import N_PROPOSALS
+from .._stack.loop import N_PROPOSALS
 from ..exceptions import NoForecastWarning, _warn
 
 

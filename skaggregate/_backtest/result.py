@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
-from .._combiner.output import beside_keys, name_columns
-from .._combiner.reading.series import choose_series
+from .._combiner.series import choose_series
+from .._combiner.summaries import beside_keys, name_columns
 from .._confidence.compare import warn_if_infinite
 from .._engine.jit import Array
 from .._game.game import Game

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from sklearn.exceptions import DataConversionWarning
 
+from .._engine.combine import normalise
 from .._engine.jit import Array
-from .._engine.probabilities import normalise
 from ..exceptions import _warn
 from .order import warn_if_y_is_reordered
 from .parameters import shortlist

@@ -236,7 +236,7 @@ class MixtureOfSources(Scenario):
         if aggregator.stack:
             setting = self._template.stack_features if self._stacks_on_features else None
             columns = FeatureColumns.choose(setting, self._sources[0][0])
-            features = np.concatenate([columns.read(X, len(y))[0] for X, y in self._sources])
+            features = np.concatenate([columns.read(X, len(y)) for X, y in self._sources])
             stream.schema = Schema(classes=self._classes, n_outputs=past.outcomes.shape[1])
             stream.prepare_stack(columns)
 

@@ -1,1 +1,0 @@
-from .result import CombinerBacktestResult  # noqa: F401  # forwarder

@@ -1,2 +1,0 @@
-# forwarder
-from .jit import Budget, shared_budget  # noqa: F401

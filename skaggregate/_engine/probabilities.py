@@ -1,2 +1,0 @@
-# forwarder
-from .combine import normalise  # noqa: F401

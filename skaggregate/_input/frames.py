@@ -1,3 +1,0 @@
-# forwarder
-# ruff: noqa: F401
-from .table import as_frame, column_labels

@@ -1,3 +1,0 @@
-# forwarder
-# ruff: noqa: F401
-from .parameters import tidy_levels

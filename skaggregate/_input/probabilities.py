@@ -1,3 +1,0 @@
-# forwarder
-# ruff: noqa: F401
-from .outcomes import normalise_probabilities
