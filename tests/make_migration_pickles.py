@@ -10,7 +10,6 @@ import numpy as np
 from scipy.special import ndtri
 
 from skaggregate import ForecastCombiner, QuantileCombiner
-from skaggregate._combiner.saving import FORMAT
 from skaggregate.losses import Pinball
 
 N_SERIES = 3
@@ -43,7 +42,7 @@ def cases():
 
 
 if __name__ == "__main__":
-    assert FORMAT == 1
+    assert ForecastCombiner().__getstate__()["_format_version"] == 1
     stored = {}
     for name, combiner, X, y in cases():
         later = X[:, 1] >= N_LEARNED

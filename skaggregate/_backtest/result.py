@@ -298,12 +298,12 @@ class BacktestResult(Saved):
                             mean_loss  regret  relative_loss
         aggregate                0.57    0.00           1.00
         plain average            0.67   -0.29           1.17
-        x0                       0.33    0.71           0.58
-        x1                       3.00   -7.29           5.26
-        best expert              0.33    0.71           0.58
+        x0                       0.33    0.71           0.59
+        x1                       3.00   -7.29           5.27
+        best expert              0.33    0.71           0.59
         best convex blend        0.22    1.04           0.39
         best linear blend        0.01    1.69           0.01
-        best with 1 switch       0.33    0.71           0.58
+        best with 1 switch       0.33    0.71           0.59
         """
         table = summaries.by_expert(self._played, self.oracles(n_switches) if oracles else {})
         reasons = {label: why_undefined(self._played, convex=c) for label, c in _BLENDS.items()}

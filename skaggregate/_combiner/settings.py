@@ -14,7 +14,7 @@ from pandas.tseries.offsets import BaseOffset
 
 from .._engine.loss_kernels import GIVEN, PINBALL
 from .._experts.models import check_experts, task_of
-from .._game.scoring import LOSSES, Scorer, task_of_loss
+from .._game.terms import LOSSES, Scorer, task_of_loss
 from .._input.outcomes import CLASSIFICATION, REGRESSION
 from .._input.parameters import check_count, check_number, shortlist, tidy_levels
 from .._input.table import check_unique

@@ -390,6 +390,7 @@ def compare_with_y(likeness: Likeness, features: Array, outcome: Outcome, noise:
             fits &= x == y or not bend > rounding * (abs(x - last_x) + abs(last_x - other_x))
             # Any two points lie on a line, and so do any that are close together.
             is_telling = y != other_y and abs(y - last_y) > 10 * rounding
+            is_telling |= y == other_y and (y + last_y, y * last_y) == (1, 0)  # yes or no
         if not fits:
             n_misfits[column] += 1
         elif is_telling or x == y != last_y:
@@ -411,4 +412,4 @@ def may_copy_y(likeness: Likeness, column: int) -> bool:
     """The doubt only delays a sound feature, until it has parted from y a few times."""
     n_misfits = likeness.n_misfits[column]
     needed = max(n_misfits, _FITS_FOR_A_MISFIT * (n_misfits - _FORGIVEN_MISFITS))
-    return likeness.n_fits[column] > needed
+    return likeness.n_fits[column] > max(needed, 1)  # any column fits y's first change

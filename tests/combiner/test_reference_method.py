@@ -1,4 +1,4 @@
-"""Both combiners issue what the plain statement of their method in reference.py does."""
+"""Both combiners issue what the plain statement of their method in plain_combiner.py does."""
 
 import runpy
 from pathlib import Path
@@ -12,7 +12,7 @@ from scipy.special import ndtri
 from skaggregate import ForecastCombiner, QuantileCombiner
 from skaggregate.losses import Pinball
 
-Reference = runpy.run_path(str(Path(__file__).with_name("reference.py")))["Reference"]
+Reference = runpy.run_path(str(Path(__file__).with_name("plain_combiner.py")))["Reference"]
 
 N_EXPERTS = 4
 KEYS = {"series": "shop", "time": "day", "target_time": "target", "bounds": None}

@@ -209,6 +209,14 @@ def test_a_listed_copy_is_used_but_not_in_silence():
         assert late_error(served(X.assign(leak=y), y, stack_features=["leak"]), y) < 0.1
 
 
+def test_a_recoded_copy_of_zeros_and_ones_is_known_under_squared_error():
+    y = np.random.default_rng(0).integers(2, size=300).astype(float)
+    X = pd.DataFrame({"leak": np.where(y, "yes", "no")})
+    with pytest.warns(UserWarning, match="'leak'.* copy of y"):
+        agg = OnlineExpertAggregator([lambda X: np.full(len(X), 0.5)], stack=True).fit(X, y)
+    assert agg.stack_features_ == []
+
+
 def test_a_feature_that_is_merely_excellent_is_no_copy():
     """The last value of two interleaved series, whose sizes differ a hundredfold."""
     steps = np.random.default_rng(0).normal(size=(300, 2))

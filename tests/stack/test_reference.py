@@ -1,4 +1,4 @@
-"""The public estimator gives the numbers of the plain NumPy stack in reference.py."""
+"""The public estimator gives the numbers of the plain NumPy stack in plain_stack.py."""
 
 import functools
 import runpy
@@ -13,7 +13,7 @@ from scipy.special import softmax
 from skaggregate import OnlineExpertAggregator, backtest
 from skaggregate.losses import Pinball
 
-ReferenceStack = runpy.run_path(str(Path(__file__).with_name("reference.py")))["Stack"]
+ReferenceStack = runpy.run_path(str(Path(__file__).with_name("plain_stack.py")))["Stack"]
 N_ROWS = 260
 LOSSES = {"numbers": "squared_error", "quantile": Pinball(0.8), "classes": "brier"}
 

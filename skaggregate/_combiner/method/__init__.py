@@ -1,6 +1,6 @@
 """The combiners' method: what is learned, and the compiled loop that issues and learns.
 
-`tests/combiner/reference.py` states the same method in plain NumPy, and is the place to start.
+`tests/combiner/plain_combiner.py` states the same method in plain NumPy, and is the place to start.
 """
 
 import functools

@@ -1,2 +1,0 @@
-# forwarder
-from .combiners import QuantileCombiner as QuantileCombiner

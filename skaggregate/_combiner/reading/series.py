@@ -1,2 +1,0 @@
-# forwarder
-from ..series import choose_series as choose_series
