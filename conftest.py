@@ -10,6 +10,7 @@ os.environ.setdefault("SKAGGREGATE_COMPILE", "always")
 # The arrays are small, and threads that wait for work would take the other workers' cores.
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
+os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")  # the tests use no network
 
 # Each worker imports and collects everything, so more would gain little.
 MAX_WORKERS = 4

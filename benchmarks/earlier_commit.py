@@ -1,7 +1,7 @@
 """Time short jobs in this checkout and in an earlier commit, for `speed.py --against`.
 
-Each side has processes of its own, with the default settings for compiling and a cache that its
-first process fills. Run as a script, this file times whichever skaggregate is on the path.
+Each side has processes of its own, and a cache of compiled code that its first process fills.
+ Run as a script, this file times whichever skaggregate is on the path.
 """
 
 import io
@@ -17,9 +17,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from river.linear_model import LinearRegression
 
 import skaggregate
-from skaggregate import OnlineExpertAggregator, backtest
+from skaggregate import OnlineExpertAggregator, RiverExpert, as_river, backtest
 
 ROOT = Path(__file__).resolve().parent.parent
 
@@ -38,11 +39,29 @@ def make_jobs() -> dict[str, Callable[[], object]]:
     def fit_classes() -> None:
         OnlineExpertAggregator(loss="brier").fit(probabilities, y[:20_000] > 0)
 
-    def row_by_row() -> None:
-        aggregator = OnlineExpertAggregator()
+    readers = [lambda X, i=i: X[:, i] for i in range(10)]
+    learners = [RiverExpert(LinearRegression()) for _ in range(3)]
+    dicts = [dict(enumerate(row)) for row in long[:300].tolist()]
+
+    def row_by_row(*experts: object, **settings: object) -> None:
+        aggregator = OnlineExpertAggregator(*experts, **settings)
         for t in range(1000):
             aggregator.predict(long[t : t + 1])
             aggregator.partial_fit(long[t : t + 1], y[t : t + 1])
+
+    def issued(*experts: object) -> None:
+        aggregator = OnlineExpertAggregator(*experts)
+        for t in range(1000):
+            aggregator.partial_fit_issued(aggregator.issue(long[t : t + 1]), y[t : t + 1])
+
+    def replay(X: object, delay: int, *experts: object, **settings: object) -> None:
+        backtest(OnlineExpertAggregator(*experts, **settings), X, y[: len(X)], delay=delay)
+
+    def in_river() -> None:
+        model = as_river(OnlineExpertAggregator(learners, expert_training="online"))
+        for row, outcome in zip(dicts, y.tolist(), strict=False):
+            model.predict_one(row)
+            model.learn_one(row, outcome)
 
     return {
         "fit, 100,000 × 10": lambda: fit(long, 100_000),
@@ -52,6 +71,17 @@ def make_jobs() -> dict[str, Callable[[], object]]:
         "fit, 100 × 10": lambda: fit(long[:100], 100),
         "fit on probabilities, 20,000 × 10": fit_classes,
         "1,000 rounds, row by row": row_by_row,
+        "the same with models": lambda: row_by_row(readers),
+        "the same with a stack": lambda: row_by_row(stack=True),
+        "1,000 rounds, issued": issued,
+        "the same, issued by models": lambda: issued(readers),
+        "backtest, 5,000 × 10, late": lambda: replay(long[:5000], 10),
+        "the same with a stack, late": lambda: replay(long[:5000], 10, readers, stack=True),
+        "the same with a stack, at once": lambda: replay(long[:5000], 0, readers, stack=True),
+        "backtest of river's learners": lambda: replay(
+            dicts, 0, learners, expert_training="online"
+        ),
+        "as_river, 300 rows": in_river,
         "backtest, 1,000 × 1,000": lambda: backtest(OnlineExpertAggregator(), wide, y[:1000]),
     }
 
@@ -69,7 +99,7 @@ def time_in(checkout: Path, cache: Path) -> pd.Series:
     settings = {
         "PYTHONPATH": str(checkout),
         "NUMBA_CACHE_DIR": str(cache),
-        "SKAGGREGATE_COMPILE": "auto",
+        "SKAGGREGATE_COMPILE": "always",
     }
     output = subprocess.check_output([sys.executable, __file__], env=os.environ | settings)
     source, times = json.loads(output)

@@ -102,8 +102,18 @@ def stream_job(rows: list[tuple[object, object]]) -> Callable[[], None]:
     return job
 
 
+def issuing_job(rows: list[tuple[object, object]]) -> Callable[[], None]:
+    agg = OnlineExpertAggregator().fit(*rows[0])
+
+    def job() -> None:
+        for x, outcome in rows:
+            agg.partial_fit_issued(agg.issue(x), outcome)
+
+    return job
+
+
 def one_row() -> pd.DataFrame:
-    """predict then partial_fit, one row a call: microseconds a round."""
+    """predict then partial_fit, or issue then partial_fit_issued, on one row: microseconds a round."""
     table = {}
     for n in (10, 100):
         X, y = make_stream(5000, n)
@@ -113,9 +123,13 @@ def one_row() -> pd.DataFrame:
         # As a service would get them: each frame has labels of its own, which must be read.
         fresh = [(pd.DataFrame(row.to_dict("records")), pd.Series(y_t)) for row, y_t in frames]
         river, river_rows = river_job(X, y)
-        seconds = race(*map(stream_job, (arrays, frames, fresh)), river, repeats=15)
-        *ours, theirs = 1e6 * seconds / [len(arrays), len(frames), len(fresh), river_rows]
-        times = dict(zip(("NumPy row", "DataFrame row", "new DataFrame"), ours, strict=True))
+        jobs = *map(stream_job, (arrays, frames, fresh)), issuing_job(arrays), river
+        seconds = race(*jobs, repeats=15)
+        *ours, theirs = (
+            1e6 * seconds / [len(arrays), len(frames), len(fresh), len(arrays), river_rows]
+        )
+        names = "NumPy row", "DataFrame row", "new DataFrame", "issued NumPy row"
+        times = dict(zip(names, ours, strict=True))
         table[n] = times | {"river": theirs}
         table[n] |= {f"{name}, times river's speed": theirs / t for name, t in times.items()}
     return pd.DataFrame(table).rename_axis(columns="N")

@@ -2,12 +2,13 @@
 
 import importlib
 import inspect
-import os
 import re
-import subprocess
+import runpy
 import sys
 from pathlib import Path
 
+import matplotlib
+import matplotlib.pyplot as plt
 import pytest
 
 ROOT = Path(__file__).parent.parent
@@ -31,32 +32,37 @@ def python_blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
 
 
-def run(arguments, folder):
-    result = subprocess.run(
-        [sys.executable, *arguments],
-        cwd=folder,
-        env=os.environ | {"MPLBACKEND": "agg", "PYTHONUTF8": "1"},
-        capture_output=True,
-        encoding="utf-8",
-    )
-    assert result.returncode == 0, result.stderr
-    assert "Warning" not in result.stderr
-    return result.stdout
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Runs a script in this process, as a new one would spend seconds on its imports."""
+
+    def run_script(script, *arguments):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.syspath_prepend(script.parent)
+        monkeypatch.setattr(sys, "argv", [str(script), *arguments])
+        matplotlib.use("agg")
+        with matplotlib.rc_context():
+            runpy.run_path(str(script), run_name="__main__")
+        plt.close("all")
+        return capsys.readouterr().out
+
+    return run_script
 
 
+@pytest.mark.filterwarnings("ignore:::mlflow")  # it warns of its own types on import
 @pytest.mark.parametrize("page", [*filter(python_blocks, PAGES)], ids=lambda path: path.name)
-def test_code_on_a_page_runs(page, tmp_path):
+def test_code_on_a_page_runs(page, tmp_path, run):
     (tmp_path / "page.py").write_text("\n".join(python_blocks(page)), "utf-8")
-    run(["page.py"], tmp_path)
+    run(tmp_path / "page.py")
 
 
 @pytest.mark.parametrize("script", EXAMPLES, ids=lambda path: path.name)
-def test_example_runs_at_a_small_size(script, tmp_path):
-    assert run([script, "--small"], tmp_path).strip()
+def test_example_runs_at_a_small_size(script, run):
+    assert run(script, "--small").strip()
 
 
-def test_the_web_service_learns_over_loopback_and_reports(tmp_path):
-    printed = run([WEB_SERVICE, "--small"], tmp_path)
+def test_the_web_service_learns_over_loopback_and_reports(tmp_path, run):
+    printed = run(WEB_SERVICE, "--small")
     n_learned = int(re.search(r"2 workers scored 120 pages, and learned (\d+) labels", printed)[1])
     page = (tmp_path / "output" / "live.html").read_text("utf-8")
     assert "Live results" in page
