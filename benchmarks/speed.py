@@ -113,7 +113,7 @@ def issuing_job(rows: list[tuple[object, object]]) -> Callable[[], None]:
 
 
 def one_row() -> pd.DataFrame:
-    """predict then partial_fit, or issue then partial_fit_issued, on one row: microseconds a round."""
+    """predict and partial_fit, or their issued forms, on one row: microseconds a round."""
     table = {}
     for n in (10, 100):
         X, y = make_stream(5000, n)

@@ -182,8 +182,8 @@ def refuse_untrained(stream: Stream) -> None:
 # forms directly. Anything else gets None, and is left to the full reader and its messages.
 
 
-def plain_row(stream: Stream, X: Any) -> Rounds | None:
-    """Its forecasts may be the caller's own array."""
+def plain_row(stream: Stream, X: Any) -> Array | None:
+    """1 × 1 × experts, which may be the caller's own array."""
     columns, _, n_outputs, _ = stream.schema
     if stream.pool is not None or n_outputs != 1 or columns is None:
         return None
@@ -199,7 +199,11 @@ def plain_row(stream: Stream, X: Any) -> Rounds | None:
         if X.dtype.kind not in "fiu":
             return None
         X = X.astype(_FLOAT64)
-    return Rounds(X[None], _NO_FEATURES if stream.stack else None)
+    return X[None]
+
+
+def plain_rounds(stream: Stream, row: Array) -> Rounds:
+    return Rounds(row, _NO_FEATURES if stream.stack else None)
 
 
 def plain_outcome(y: Any) -> Array | None:

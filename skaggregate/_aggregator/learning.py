@@ -34,6 +34,7 @@ from .batch import (
     inspect_first_batch,
     match_outcomes,
     plain_outcome,
+    plain_rounds,
     plain_row,
     read_features,
     read_request,
@@ -53,10 +54,10 @@ def learn_rows(
     """Ask the experts about the rows, and learn."""
     draft = stream.draft()
     if classes is None and sample_weight is None:
-        rounds = plain_row(stream, X)
-        if rounds and (outcome := plain_outcome(y)) is not None:
-            _learn_unissued(draft, rounds, outcome, None)
-            return report(stream, draft, n_rounds=1)
+        row = plain_row(stream, X)
+        if row is not None and (outcome := plain_outcome(y)) is not None:
+            _learn_unissued(draft, plain_rounds(stream, row), outcome, None)
+            return report(stream, draft, 1)
 
     values = read_y(draft, y, X, "X")
     warn_if_dates_run_backwards(X, y)
@@ -66,7 +67,7 @@ def learn_rows(
     if draft.awaits_holdout:
         rows = _train_on_first_rows(draft, rows)
     called = _ask_and_learn(draft, rows, classes, y)
-    report(stream, draft, _count_rounds(len(rows.y), rows.weights))
+    report(stream, draft, len(rows.y), rows.weights)
     return train_experts(draft, rows, called)
 
 
@@ -85,7 +86,7 @@ def _ask_and_learn(draft: Stream, rows: TrainingRows, classes: Any, y: Any) -> n
     """Under a budget, the batch is cut where the choice may change. Returns who got each row."""
     n_rows = len(rows.y)
     settings = draft.settings
-    everyone_called = np.zeros((n_rows if draft.schedule else 0, len(draft.game.names)), bool)
+    masks = []
     start = 0
     while start < n_rows:
         stop = n_rows
@@ -108,9 +109,9 @@ def _ask_and_learn(draft: Stream, rows: TrainingRows, classes: Any, y: Any) -> n
         for block, rounds in batch.blocks(draft):
             _learn_unissued(draft, rounds, outcomes[block], rows_of(weights, block))
         if called is not None:
-            everyone_called[start:stop] = called
+            masks.append(np.tile(called, (stop - start, 1)))
         start = stop
-    return everyone_called if draft.schedule else None
+    return np.concatenate(masks) if masks else None
 
 
 def cuttable(X: Any) -> Any:
@@ -176,7 +177,7 @@ def learn_forecasts(stream: Stream, table: Any, y: Any, sample_weight: Any) -> S
     for rows, forecasts in stored.read(names, draft.schema.classes):
         rounds = Rounds(forecasts, rows_of(features, rows))
         draft.learn(rounds, outcomes[rows], rows_of(weights, rows))
-    return report(stream, draft, _count_rounds(len(values), weights))
+    return report(stream, draft, len(values), weights)
 
 
 def _refuse_rows_without_features(stream: Stream) -> None:
@@ -216,7 +217,7 @@ def learn_issue(
         outcome = plain_outcome(y)
         if outcome is not None:
             draft.learn(issue.rounds, outcome)
-            return report(stream, draft, n_rounds=1)
+            return report(stream, draft, 1)
 
     served = issue.served
     has_index = any(index_of(given) is not None for given in (y, sample_weight))
@@ -229,7 +230,7 @@ def learn_issue(
         return stream
     refuse_before_holdout(stream)
     called = teach(draft, issue, values, weights, classes)
-    report(stream, draft, _count_rounds(len(values), weights, served))
+    report(stream, draft, len(values), weights, served)
     if issue.X is None:
         return draft
     return train_experts(draft, TrainingRows(issue.X, values, weights), called)
@@ -248,22 +249,26 @@ def teach(
     return recalled.called
 
 
-def _count_rounds(n_rows: int, weights: Array | None, served: Array | None = None) -> int:
-    """The rows that should count, unless the experts turn out to be asleep on them."""
-    counted = np.ones(n_rows, bool) if weights is None else weights > 0
-    if served is not None:
-        counted &= np.isfinite(served).all(axis=1)
-    return int(np.count_nonzero(counted))
-
-
-def report(before: Stream, draft: Stream, n_rounds: int) -> Stream:
+def report(
+    before: Stream,
+    draft: Stream,
+    n_rows: int,
+    weights: Array | None = None,
+    served: Array | None = None,
+) -> Stream:
+    """Warn of what the rows have brought to light, and of those that no expert forecast."""
     game = draft.game
     if draft.stack:
         draft.stack.warn_of_changes_since(before.stack)
-    if game.reports:
-        game.warn_of_changes_since(before.game)
-        if not before.awaits_first_training:
-            warn_of_skipped_rows(max(n_rounds - (game.n_rounds - before.game.n_rounds), 0))
+    if not game.reports:
+        return draft
+    game.warn_of_changes_since(before.game)
+    if not before.awaits_first_training:
+        counted = np.ones(n_rows, bool) if weights is None else weights > 0
+        if served is not None:  # a gap there was warned of when it was issued
+            counted &= np.isfinite(served).all(axis=1)
+        n_played = game.n_rounds - before.game.n_rounds
+        warn_of_skipped_rows(max(int(counted.sum()) - n_played, 0))
     return draft
 
 

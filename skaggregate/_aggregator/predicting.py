@@ -16,7 +16,15 @@ from .._game.game import NO_ROWS, Game, blocks
 from .._game.notices import warn_of_gaps
 from .._input.outcomes import CLASSIFICATION, merge_classes
 from .._input.table import count_rows, index_of
-from .batch import Batch, ask, plain_row, read_request, refuse_untrained, settle_request
+from .batch import (
+    Batch,
+    ask,
+    plain_rounds,
+    plain_row,
+    read_request,
+    refuse_untrained,
+    settle_request,
+)
 from .record import COUNTED, LISTED, VOTED, Form, Issue
 from .stream import ForecastSource, Rounds, Schema, Stream
 
@@ -25,8 +33,11 @@ _MOST_ROUNDS = 12
 
 
 def predict(stream: Stream, X: Any) -> np.ndarray:
-    if rounds := plain_row(stream, X):
-        values = _serve(stream, rounds)[0]
+    if (row := plain_row(stream, X)) is not None:
+        if stream.stack:
+            values = _serve(stream, plain_rounds(stream, row))[0]
+        else:
+            values = stream.game.predict(row)[0]
         if math.isnan(values[0]):
             warn_of_gaps(values)
         return values
@@ -62,8 +73,8 @@ def _serve(stream: Stream, rounds: Rounds, offset: int = 0) -> Array:
 
 def issue(stream: Stream, X: Any, played: Array = NO_ROWS) -> Issue:
     """Forecast the rows, and keep all that learning needs. `played` receives the weights used."""
-    if rounds := plain_row(stream, X):
-        rounds = stream.forecast(Rounds(rounds.forecasts.copy(), rounds.features), 0, played)
+    if (row := plain_row(stream, X)) is not None:
+        rounds = stream.forecast(plain_rounds(stream, row.copy()), 0, played)
         return Issue(form_of(stream), _settled(stream, rounds), index_of(X))
     if stream.settings.training != ONLINE:  # online experts may be first trained from a record
         refuse_untrained(stream)

@@ -136,7 +136,8 @@ class Replayer:
     def _play_promptly(self) -> Iterator[int]:
         """Each outcome comes at once, and learning already predicts each row before it is seen."""
         while (start := self.n_learned) < self.n_rows:
-            self._ask_from(start)
+            if start >= self.n_asked:
+                self._ask_from(start)
             for block in blocks(self.n_asked - start, self.rounds.forecasts[0].size):
                 rows = slice(start + block.start, start + block.stop)
                 forecasts, self.predictions[rows] = self.stream.learn(
@@ -164,7 +165,8 @@ class Replayer:
         for start in range(0, self.n_rows, self.block_size):
             rows = slice(start, min(start + self.block_size, self.n_rows))
             self._learn_until(start - self.delay)
-            self._ask_from(start)
+            if start >= self.n_asked:
+                self._ask_from(start)
             issued = stream.forecast(
                 self._unissued(rows), start - self.n_learned, self.weights[rows]
             )
@@ -180,11 +182,10 @@ class Replayer:
         self._learn_until(self.n_rows)
 
     def _unissued(self, rows: slice) -> Rounds:
-        forecasts, features, called = self.rounds[:3]
-        if features is None and called is None:
-            return Rounds(forecasts[rows])
-        given = forecasts[rows, :, : self.n_given]
-        return Rounds(given, rows_of(features, rows), rows_of(called, rows))
+        forecasts, features, called, _, _ = self.rounds
+        if features is not None:
+            return Rounds(forecasts[rows, :, : self.n_given], features[rows])
+        return Rounds(forecasts[rows], None, None if called is None else called[rows])
 
     def _learn_until(self, stop: int) -> None:
         """Every expert, the stack too, is judged on the forecasts that it issued."""
@@ -266,8 +267,6 @@ class Replayer:
         return self.pipeline._features(X) if self.pipeline else X
 
     def _ask_from(self, start: int) -> None:
-        if start < self.n_asked:
-            return
         stream = self.stream
         rows = self._next_rows(start)
         X = self._features_of(rows)

@@ -207,7 +207,9 @@ class Answers:
                 self.widths[name] = shape[1]
                 self.is_positional |= answer.labels is None
         # The commonest, so that an error names the odd one out.
-        self.width = min(multimode(filter(None, self.widths.values())), default=None)
+        widths = [width for width in self.widths.values() if width]
+        commonest = multimode(widths) if len(set(widths)) > 1 else widths
+        self.width = min(commonest, default=None)
 
     def votes(self) -> np.ndarray:
         """The distinct labels that were voted for. Fractions are probabilities, not votes."""

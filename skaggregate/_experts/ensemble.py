@@ -1,5 +1,6 @@
 """What the aggregator and the combiners have in common, as scikit-learn estimators."""
 
+import functools
 import threading
 from typing import Any, Generic, Self, TypeVar
 
@@ -37,11 +38,10 @@ class EnsembleOfExperts(Saved, BaseEstimator, Generic[Learned]):
         """Frozen models are shared as they were fitted, where `clone` would unfit them."""
         return self.experts
 
-    @property
+    @functools.cached_property
     def _lock(self) -> threading.RLock:
         """Made at first use, since scikit-learn lets a constructor set only the parameters."""
-        own = self.__dict__
-        return own.get("_lock") or own.setdefault("_lock", threading.RLock())
+        return self.__dict__.setdefault("_lock", threading.RLock())  # the same one, in any race
 
     def _dump(self) -> SavedForm:
         return {name: value for name, value in vars(self).items() if name != "_lock"}

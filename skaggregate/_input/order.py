@@ -107,6 +107,8 @@ def warn_if_dates_contradict_steps(X: Any, y: Any, steps: np.ndarray) -> None:
 
 def follow_dates(X: Any, y: Any, last: pd.Timestamp | None) -> pd.Timestamp | None:
     """The same between calls. Returns the `last` for the next call."""
+    if type(X) is type(y) is np.ndarray:  # which have no index, and may come a row at a time
+        return last
     dates, _ = _dates_of_rows(X, y, least=1)
     if dates is None:
         return last

@@ -136,7 +136,12 @@ def _play_rows(
     found_copy = False
     for t in range(forecasts.shape[0]):
         row = forecasts[t]
-        if not _find_awake(task, past, row, work.awake):  # its results stay NaN
+        for k in range(task.n_outputs):
+            row[k, -1] = math.nan
+        if not _find_awake(task, past, row, work.awake):
+            fill(trust[t], math.nan)
+            for k in range(task.n_outputs):
+                fill(proposals[t, k], math.nan)
             continue
         n_inputs = screening.read_inputs(screen, layout, features[t], work.inputs)
         _propose(task, state, work, row, n_inputs, trust[t])

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -147,7 +148,9 @@ class Stack:
         issued_proposals: Array | None = None,
     ) -> Stacked:
         """Forecast each row and then learn from it, in order."""
-        if features.size and (are_categories := np.abs(features) > LARGEST_NUMBER).any():
+        # The sum of squares is a quick way to rule out a category's huge code.
+        may_hold_categories = features.size and not np.vdot(features, features) < LARGEST_NUMBER
+        if may_hold_categories and (are_categories := np.abs(features) > LARGEST_NUMBER).any():
             self._make_room(are_categories)
         weights = _NO_VALUES if sample_weight is None else sample_weight.astype(float)
         values = outcomes[:, 0].astype(float)
@@ -170,14 +173,13 @@ class Stack:
             proposals=np.empty((n_rows, n_outputs, N_PROPOSALS)),
             trust=np.empty((n_rows, n_experts)),
         )
-        for results in stacked:
-            results.fill(np.nan)
         stacked.forecasts[:, :, :-1] = forecasts
         if issued_proposals is not None:
             stacked.proposals[:] = issued_proposals
-        run = play_rows.compiled or functools.partial(
-            play_rows.run, _estimate_work(forecasts, features, outcomes)
-        )
+        if play_rows.compiled:
+            run = _machine_code(play_rows.compiled)
+        else:
+            run = functools.partial(play_rows.run, _estimate_work(forecasts, features, outcomes))
         found_copy = run(
             self.task,
             self.layout,
@@ -185,7 +187,7 @@ class Stack:
             np.empty(_count_cells(n_experts, n_outputs)[1]),
             np.zeros(2, dtype=np.int64),
             stacked.forecasts,
-            features if features.flags.carray else features.copy(),  # or Numba compiles anew
+            np.array(features, dtype=float, order="C"),  # its type is not checked again
             stacked.proposals,
             stacked.trust,
             outcomes,
@@ -324,6 +326,12 @@ def _set_priors(state: State, task: Task) -> None:
     state.past.lowest[:] = math.inf
     state.past.highest[:] = -math.inf
     state.screen.likeness.points[:] = math.nan
+
+
+@functools.cache
+def _machine_code(dispatcher: Any) -> Callable[..., bool]:
+    """Called without Numba's check of the types, which takes longer than a row."""
+    return dispatcher.compile(dispatcher.signatures[0])
 
 
 def _estimate_work(forecasts: Array, features: Array, outcomes: Array) -> int:

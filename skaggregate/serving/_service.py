@@ -258,7 +258,7 @@ class Service:
             draft.schema = trial.schema
         if corrected:
             log.correct([(requests[i].id, texts[i]) for i in corrected])
-        learning.report(lesson.stream, draft, n_rounds=0)
+        learning.report(lesson.stream, draft, n_rows=0)
         each_weight = [None] * len(y) if weights is None else weights.tolist()
         log.label(lesson.number, now, [(requests[i].id, texts[i], each_weight[i]) for i in new])
         # New classes depend on the call's arguments, which a replay would not have.
