@@ -120,7 +120,10 @@ class AggregatorBase(EnsembleOfExperts[Stream]):
 
     @property
     def experts_(self) -> list[Any] | None:
-        """Your models if frozen, else our trained copies, without the stack. None if no models."""
+        """The models, without the stack, or None if X holds the forecasts.
+
+        Frozen experts are your own objects, and trained experts are copies of them.
+        """
         pool = self._started().pool
         if pool is None:
             return None
@@ -130,9 +133,10 @@ class AggregatorBase(EnsembleOfExperts[Stream]):
     def best_expert_(self) -> str | None:
         """The name of the expert with the least loss so far, or None until one has been scored.
 
-        For a row that an expert missed, it keeps its distance from the best of those awake, so that
-        missing rows neither helps nor hurts its rank. A backtest charges for missed rows in another
-        way, and may name another expert.
+        When an expert misses a row, its total is adjusted so that it stays just as far ahead of, or
+        behind, the best of the experts that did forecast. So it neither gains nor loses by missing
+        rows. A backtest estimates the loss of missed rows in another way, and may name another
+        expert.
         """
         game = self._started().game
         best = Standings(game).best if game.n_rounds else None
@@ -149,15 +153,19 @@ class AggregatorBase(EnsembleOfExperts[Stream]):
     def contenders_(self) -> list[str]:
         """The names of the experts not shown to be worse than another. It needs `confidence`.
 
-        Read it as often as you like: with probability `confidence`, no expert is ever left out
-        unless another was expected to do better on the rows so far that both forecast. That is
-        exact if the loss has a bound of its own, as those for classification do, and `loss_bound`
-        allows for any sample weights. Else it is asymptotic; see :func:`compare`. The level covers
-        all pairs, and a tenth of the risk is kept for experts that are added later.
+        You may read it as often as you like. With probability `confidence`, an expert is only ever
+        left out if another had a lower expected loss on the rows that both have forecast. That
+        probability covers all pairs of experts at once, and a tenth of the allowed error is
+        reserved for experts that are added later.
 
-        It speaks of the past, so an expert returns if it makes up its losses, or if those that beat
-        it are removed. Each row counts as fresh evidence: if forecasts are made many rows ahead, a
-        run of luck can pass for a lead, which :meth:`BacktestResult.compare` allows for.
+        The probability is exact if the loss is bounded, as those for classification are, and
+        `loss_bound` is large enough for any sample weights. Otherwise it is asymptotic; see
+        :func:`compare`.
+
+        The list describes the rows so far, so an expert returns to it if it catches up, or if those
+        that beat it are removed. Each row is treated as new evidence. If forecasts are made many
+        rows ahead, their errors are correlated, and luck can be mistaken for a lead. In that case,
+        use :meth:`BacktestResult.compare`.
 
         Examples
         --------
@@ -178,7 +186,7 @@ class AggregatorBase(EnsembleOfExperts[Stream]):
 
     @property
     def cumulative_losses_(self) -> Array:
-        """Each expert's total loss. A row that it missed counts as the others' weighted mean."""
+        """Each expert's total loss. On a row that it missed, it gets the others' weighted mean."""
         return Standings(self._started().game).cumulative_losses
 
     @property
@@ -194,7 +202,7 @@ class AggregatorBase(EnsembleOfExperts[Stream]):
 
     @property
     def n_rounds_(self) -> int:
-        """The rows learned from, but for those of weight 0 or on which every expert slept."""
+        """The number of rows learned from. Rows of weight 0, or with no forecast, do not count."""
         return self._started().game.n_rounds
 
     @property
@@ -217,7 +225,7 @@ class AggregatorBase(EnsembleOfExperts[Stream]):
 
     @property
     def stack_features_(self) -> list[Any]:
-        """The columns of X that the stack has taken: their labels, or an array's positions.
+        """The columns of X that the stack may use, by name or, for an array, by position.
 
         Counters and free text are recognised within ten rows, and a copy of y within about fifty.
         They are then left out of this list.
@@ -236,10 +244,11 @@ class AggregatorBase(EnsembleOfExperts[Stream]):
         -------
         DataFrame
             ``weight`` is the expert's weight for the next row, and ``cumulative_loss`` is as in
-            ``cumulative_losses_``. The others cover the ``rounds_awake`` on which it gave a
-            forecast: its ``mean_loss``; the ``regret``, which is our total loss minus its own; and
-            the ``relative_loss``, which is its loss divided by ours. Rank by that last one if the
-            experts forecast different rows. Sample weights count in all but ``rounds_awake``.
+            ``cumulative_losses_``. ``rounds_awake`` is the number of rows that it forecast. On
+            those rows, ``mean_loss`` is its mean loss, ``regret`` is the aggregator's total loss
+            minus its own, and ``relative_loss`` is its loss divided by the aggregator's. Rank by
+            ``relative_loss`` if the experts forecast different rows. All but ``rounds_awake`` use
+            the sample weights.
 
             With `confidence`, ``contender`` says whether it is among ``contenders_``. With a
             `budget`, ``called`` is the share of the rows that it was called for.
@@ -266,7 +275,20 @@ class AggregatorBase(EnsembleOfExperts[Stream]):
         return isinstance(self.expert_training, str) and self.expert_training in modes
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """Return the parameters; with `deep`, also each expert's, as ``name__parameter``."""
+        """Return the aggregator's parameters as a dict.
+
+        Parameters
+        ----------
+        deep : bool, default=True
+            Whether to include each expert's parameters, as ``name__parameter``.
+
+        Examples
+        --------
+        >>> from sklearn.linear_model import Ridge
+        >>> from skaggregate import OnlineExpertAggregator
+        >>> OnlineExpertAggregator({"ridge": Ridge(0.1)}).get_params()["ridge__alpha"]
+        0.1
+        """
         params = super().get_params(deep)
         if not deep:
             return params
@@ -283,6 +305,17 @@ class AggregatorBase(EnsembleOfExperts[Stream]):
         A nested parameter is set on a copy, so the object that you passed in never changes.
         Mid-stream, ``combine``, ``on_error``, ``random_state`` and ``n_jobs`` take effect at once.
         After any other change, the next call says that a new ``fit`` is needed.
+
+        Parameters
+        ----------
+        **params
+            The new values, by name.
+
+        Examples
+        --------
+        >>> from skaggregate import OnlineExpertAggregator
+        >>> OnlineExpertAggregator().set_params(combine="median").predict([[1.0, 2.0, 9.0]])
+        array([2.])
         """
         own = self.get_params(deep=False)
         pairs = name_experts(params.get("experts", self.experts))

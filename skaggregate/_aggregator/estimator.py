@@ -45,9 +45,10 @@ def _stacks(aggregator: "OnlineExpertAggregator") -> bool:
 class OnlineExpertAggregator(TransformerMixin, AggregatorBase):
     """Combine models on a stream, and predict nearly as well as the best of them.
 
-    The models are called experts. For each row they forecast, the weighted average of their
-    forecasts is the prediction, and the row's label then moves the weights. The aggregator is a
-    classifier if `loss`, or else the experts, say so, and otherwise a regressor.
+    The models are called experts. The prediction for a row is the weighted average of their
+    forecasts, and the row's label then moves the weights. The aggregator is a classifier if `loss`
+    is a classification loss. If the loss does not settle it, the experts do, and by default it is a
+    regressor.
 
     The guarantee and ``regret_`` assume that each label arrives before the next row is predicted.
     If you predict many rows before you learn from them, use :meth:`issue` and
@@ -61,7 +62,8 @@ class OnlineExpertAggregator(TransformerMixin, AggregatorBase):
     ----------
     experts : list of models, list of (name, model), dict or None, default=None
         A model has ``predict`` or ``predict_proba``, or is a function of X. An expert whose
-        forecast is NaN or infinite is asleep on that row.
+        forecast is NaN or infinite is *asleep* on that row, which means that the others share its
+        weight.
 
         With None, X holds the forecasts, with a column for each expert. For two classes that is the
         probability of ``classes_[1]``. For more classes or several outputs, X has the shape (rows,
@@ -72,16 +74,17 @@ class OnlineExpertAggregator(TransformerMixin, AggregatorBase):
         are always matched by position. Probabilities must sum to within 0.05 of 1, and a classifier
         without ``predict_proba`` puts all of its probability on one label.
 
-        A search can replace a frozen expert, but not change it: wrap each one in the grid in
-        ``FrozenEstimator``. Wrappers such as ``VotingClassifier`` renumber the labels, so frozen
-        classifiers under them must be fitted on the labels 0, 1, 2 and so on.
+        A grid search can swap one frozen expert for another, but cannot change its parameters. Wrap
+        each fitted model in the grid in ``FrozenEstimator``. Wrappers such as ``VotingClassifier``
+        renumber the labels, so frozen classifiers under them must be fitted on the labels 0, 1, 2
+        and so on.
     rule : str or Rule, default="meta-care"
         How losses become weights: "meta-care", "ftrl-care", "hedge", "adahedge", "prod", "ml-prod",
         "ml-poly", "boa", "fixed-share", "leader", "tracking", or an object from
         :mod:`skaggregate.rules`.
     c_hedge, c_care1, c_care2, c_meta : float, default=1.0
         The constants of the first three rules; see :class:`~skaggregate.rules.MetaCARE`. A rule
-        object carries its own, which a search reaches as ``rule__NAME``.
+        object has its own constants, which a grid search can set as ``rule__NAME``.
     loss : str, Loss or callable, default="auto"
         "squared_error" (the default for regression), "absolute_error",
         "absolute_percentage_error", "brier" (the default for classification), "log_loss",
@@ -89,10 +92,10 @@ class OnlineExpertAggregator(TransformerMixin, AggregatorBase):
         a loss for each row. For classification, ``f`` gets the labels' positions in ``classes_``,
         and probabilities.
     loss_bound : float, "adaptive" or "auto", default="auto"
-        With a number B, the weights learn from ``min(loss, B) / B``, as in the theorems. Clipping
-        is counted in ``n_clipped_`` and warned of once, and reported losses are never clipped.
-        "adaptive" learns the scale from the stream. "auto" is the loss's own bound if it has one
-        and `linearize` is off, and otherwise "adaptive".
+        With a number B, the weights learn from ``min(loss, B) / B``, as in the theorems. Clipped
+        losses are counted in ``n_clipped_``, and the first gives a warning. Reported losses are
+        never clipped. "adaptive" learns the scale from the stream. "auto" is the loss's own bound
+        if it has one and `linearize` is off, and otherwise "adaptive".
 
         With sample weights, a number bounds the weighted loss, so set 5 for the Brier loss with
         weights up to 5. Without a number, only the ratios of the sample weights matter. That is
@@ -105,17 +108,18 @@ class OnlineExpertAggregator(TransformerMixin, AggregatorBase):
     combine : {"average", "median", "leader", "sample"}, default="average"
         Predict the weighted average, the weighted median, the forecast of the expert with the most
         weight, or that of an expert drawn by weight for each row. The median is for regression
-        only, and lies midway if two values split the weight evenly. Of equal leaders, the first is
-        taken. A classifier that leads gives its most probable class, so pass ``model.predict`` as
-        the expert to keep a tuned threshold.
+        only, and lies midway if two values split the weight evenly. If several experts share the
+        most weight, "leader" takes the first. It predicts a classifier's most probable class, so if
+        the classifier has a tuned threshold, pass ``model.predict`` as the expert.
     expert_training : {"frozen", "holdout", "online"}, default="frozen"
         "frozen" only asks the experts to predict. "holdout" fits clones on the first rows of the
-        first batch, weighs them on the rest, and then freezes them. "online" has copies forecast
-        each batch and then ``partial_fit`` on it, so the size of the batches matters, and an
-        unfitted expert sits out its first one. A pipeline then streams as an
+        first batch, learns the weights from the rest, and never trains the clones again. "online"
+        has copies forecast each batch and then ``partial_fit`` on it, so the size of the batches
+        matters, and an unfitted expert is asleep for its first one. A pipeline then learns as an
         :class:`OnlinePipeline` does. Functions and ``FrozenEstimator`` are never trained.
     holdout_size : float, default=0.5
-        The share of the rows that "holdout" weighs on. For classification, it is of each class.
+        The share of the first batch that "holdout" keeps for learning the weights. For
+        classification, that share is taken from each class.
     n_jobs : int or None, default=None
         How many experts to call at once, in threads.
     random_state : int, RandomState or None, default=None
@@ -126,13 +130,14 @@ class OnlineExpertAggregator(TransformerMixin, AggregatorBase):
         An answer of the wrong shape or type is always an error.
     confidence : float or None, default=None
         A level such as 0.95 turns on ``contenders_``, and changes no prediction. Every pair of
-        experts is then followed, so time and memory grow with the square of their number, which
-        may be 5,000 at most.
+        experts is then compared, so time and memory grow with the square of their number, which may
+        be 5,000 at most.
     stack : bool, default=False
         Add one more expert, which learns the outcome from the other experts' forecasts and the
         columns of X. It can correct an error that they share, learn which of them suits which
-        rows, and so beat them all. It comes last, is named "stack", and has half of the prior. The
-        rule weighs it like any expert, so the guarantee against each of yours still holds.
+        rows, and so beat them all. It comes last, is named "stack", and starts with half of the
+        weight. The rule weighs it like any expert, so the guarantee against each of yours still
+        holds.
 
         If labels arrive late or in batches, use :meth:`issue`. ``partial_fit`` scores the stack as
         if each label had come at once, and would trust it more than it has earned. ``fit`` warns
@@ -140,14 +145,14 @@ class OnlineExpertAggregator(TransformerMixin, AggregatorBase):
 
         The stack starts as the plain mean and stores no rows. Neither the units of a feature nor
         the way in which rows are cut into calls changes what it learns. For numbers it learns the
-        mean, or the quantile that an absolute or pinball loss rewards. It stays within the range
-        of the past outcomes and the row's forecasts, and ignores a forecast that lies ten times
-        further out. With a stack, a wild outcome among the first ten does not set the scale of
-        the adaptive loss bound for good.
+        mean, or the quantile that an absolute or pinball loss rewards. Its forecast stays within
+        the range of the past outcomes and the row's forecasts, and it ignores a forecast that lies
+        ten times further out. With a stack, the adaptive loss bound can also recover from an
+        extreme outcome in the first ten rows.
 
-        It handles classes or a single output, with at most 500 experts and 500 classes. It reads
-        every expert, so ``combine="leader"`` saves no calls, and it cannot be removed from a
-        running stream.
+        It handles classification and single-output regression, with at most 500 experts and 500
+        classes. It reads every expert, so ``combine="leader"`` saves no calls, and it cannot be
+        removed from a running stream.
     stack_features : "auto", None or list, default="auto"
         The columns of X that the stack may use: a list of names or positions, None for none, or
         "auto". ``stack_features_`` lists those that were taken. A feature is put to use once it
@@ -157,23 +162,24 @@ class OnlineExpertAggregator(TransformerMixin, AggregatorBase):
 
         "auto" takes numbers, booleans and categories. It leaves out dates, numbers that only ever
         rise or fall, text of which fewer than half the values are repeats, and a column that
-        looks like a copy of y in any units or coding. Such a copy gets a warning once about 50
-        rows have shown it, even if it is listed. "auto" takes nothing if X holds stored forecasts,
-        or is raw text, sparse or wider than 256 columns. If the rows are dicts, the columns are
-        the first row's keys.
+        looks like a copy of y in any units or coding. It takes about 50 rows to recognise such a
+        copy. You then get a warning, even if you listed the column yourself. "auto" takes nothing
+        if X holds stored forecasts, or is raw text, sparse or wider than 256 columns. If the rows
+        are dicts, the columns are the first row's keys.
 
-        Numbers may come as text, with a decimal point or a decimal comma. Where the other rows of
-        the call do not show what the comma in "1,234" means, it is taken to mark thousands, with
-        a warning. A missing number, or a word among numbers, counts as the mean, and being missing
-        is a feature too. Letter case and extra spaces make no difference to a category. Numbers
-        are categories if their column has a categorical type or a name like ``shop_id``. Whole
-        numbers that come as text are tried both as amounts and as categories.
+        Numbers may come as text, with a decimal point or a decimal comma. The comma in "1,234" is
+        ambiguous. Unless the other rows of the call settle it, it is read as a thousands separator,
+        with a warning. A missing number, or a word in a column of numbers, is replaced by the
+        column's mean, and the stack can also learn from the fact that it is missing. Letter case
+        and extra spaces make no difference to a category. Numbers are categories if their column
+        has a categorical type or a name like ``shop_id``. Whole numbers that come as text are tried
+        both as amounts and as categories.
     budget : int or None, default=None
-        Call at most this many experts for each row, and at least 2. The others sleep on that row,
+        The most experts to call for each row. It must be at least 2. The others sleep on that row,
         and are not trained on it. Every expert is called until 200 labels have been learned. The
         choice is then made, and made again at the 256th label and at every 32nd after it. It
-        depends only on the labels learned, so ``predict`` changes nothing, and with frozen experts
-        neither does the size of the batches. ``called_`` names the present choice.
+        depends only on the labels learned, and not on calls to ``predict``. With frozen experts, it
+        does not depend on the size of the batches either. ``called_`` names the present choice.
 
         The method is ours, and has no guarantee. It needs models and not stored forecasts, and
         cannot be used with `stack`.
@@ -244,7 +250,14 @@ class OnlineExpertAggregator(TransformerMixin, AggregatorBase):
     def fit(self, X: Features, y: Values, sample_weight: Values | None = None) -> Self:
         """Start afresh, then learn from the rows in order.
 
-        `sample_weight` is as in :meth:`partial_fit`.
+        Parameters
+        ----------
+        X : array-like, DataFrame, sparse matrix or list
+            Whatever the experts take, or their stored forecasts.
+        y : array-like of shape (n_rows,) or (n_rows, n_outputs)
+            The labels, matched to the rows by position.
+        sample_weight : array-like of shape (n_rows,), default=None
+            As in :meth:`partial_fit`.
 
         Examples
         --------
@@ -285,13 +298,15 @@ class OnlineExpertAggregator(TransformerMixin, AggregatorBase):
             The labels, matched to X by position. You are warned if a pandas index suggests another
             order, or holds dates that run backwards.
         classes : array-like, default=None
-            Labels that the experts do not list. If none lists any, the classes are otherwise those
-            in the first batch's y, and a later label outside them is an error.
+            Any labels that are not in the experts' ``classes_``. If you omit it and no expert has
+            ``classes_``, the classes are those in the first batch's y, and any other label in a
+            later batch is an error.
         sample_weight : array-like of shape (n_rows,), default=None
             Multiplies each row's losses, in learning and in all that is reported, and 0 skips the
-            row. That is not the same as repeating the row; see also `loss_bound`. An expert in
-            training gets the weights if it takes them, or under metadata routing if it requests
-            them. Otherwise it is trained alike on all the rows that are not skipped.
+            row. That is not the same as repeating the row; see also `loss_bound`. An expert that is
+            being trained gets the sample weights if it accepts them or, under metadata routing, if
+            it requests them. Otherwise it is trained without weights, on the rows that are not
+            skipped.
 
         Returns
         -------
@@ -315,9 +330,18 @@ class OnlineExpertAggregator(TransformerMixin, AggregatorBase):
     ) -> Self:
         """Learn from forecasts that :meth:`predict_experts` gave earlier, once y is known.
 
-        The columns are matched to the experts by position, and online experts are not trained,
-        which gives a warning. A stack that uses features is refused, as there is no X.
-        :meth:`partial_fit_issued` has none of these limits.
+        This method has no X, so it cannot train online experts, which gives a warning, or a stack
+        that uses features, which is an error. :meth:`partial_fit_issued` can do both, and matches
+        the experts by name and not by position.
+
+        Parameters
+        ----------
+        forecasts : array-like
+            What :meth:`predict_experts` returned for the rows.
+        y : array-like of shape (n_rows,) or (n_rows, n_outputs)
+            The labels, matched to the rows by position.
+        sample_weight : array-like of shape (n_rows,), default=None
+            As in :meth:`partial_fit`.
 
         Examples
         --------
@@ -348,6 +372,11 @@ class OnlineExpertAggregator(TransformerMixin, AggregatorBase):
         It calls each expert once, and changes nothing. Where every expert is asleep or has yet to
         be trained, it does not raise an error, but predicts NaN, or None among text labels.
 
+        Parameters
+        ----------
+        X : array-like, DataFrame, sparse matrix or list
+            Whatever the experts take, or their stored forecasts.
+
         Examples
         --------
         >>> from skaggregate import OnlineExpertAggregator
@@ -367,10 +396,21 @@ class OnlineExpertAggregator(TransformerMixin, AggregatorBase):
     ) -> Self:
         """Learn from a record that :meth:`issue` gave, at any later time and in any order.
 
-        No expert is asked again, online experts are trained, and ``regret_`` counts the predictions
-        that were served. Experts are matched by name. One that was added since sleeps on these
-        rows, even if it has the name of one that was removed. A record that is given twice is
-        learned from twice. The rest is as for :meth:`partial_fit`.
+        The experts are not asked to predict again, but online experts are trained. ``regret_``
+        counts the predictions that were served. Experts are matched by name. One that was added
+        since sleeps on these rows, even if it has the name of one that was removed. A record that
+        is given twice is learned from twice.
+
+        Parameters
+        ----------
+        record : IssuedRecord
+            What :meth:`issue` returned, or some of its rows.
+        y : array-like of shape (n_rows,) or (n_rows, n_outputs)
+            The labels, matched to the rows by position.
+        sample_weight : array-like of shape (n_rows,), default=None
+            As in :meth:`partial_fit`.
+        classes : array-like, default=None
+            As in :meth:`partial_fit`.
 
         Examples
         --------
@@ -392,9 +432,15 @@ class OnlineExpertAggregator(TransformerMixin, AggregatorBase):
 
         Where every expert is asleep, a regressor predicts NaN and a classifier raises an error.
 
-        Under ``combine="leader"`` it calls only the leader, and the next in line if that sleeps on
-        some row. Under "sample" it calls those drawn, and the others only if one of those sleeps.
-        An expert that is called gets all of X. With a stack, all are called.
+        Under ``combine="leader"`` it calls only the expert with the most weight, and the next one
+        if the first is asleep on some row. Under "sample" it calls those drawn, and the others only
+        if one of those sleeps. An expert that is called gets all of X. With a stack, all are
+        called.
+
+        Parameters
+        ----------
+        X : array-like, DataFrame, sparse matrix or list
+            Whatever the experts take, or their stored forecasts.
 
         Examples
         --------
@@ -407,6 +453,11 @@ class OnlineExpertAggregator(TransformerMixin, AggregatorBase):
     @available_if(_is_classifier)
     def predict_proba(self, X: Features) -> Array:
         """Return probabilities in the order of ``classes_``; NaN where every expert is asleep.
+
+        Parameters
+        ----------
+        X : array-like, DataFrame, sparse matrix or list
+            Whatever the experts take, or their stored forecasts.
 
         Examples
         --------
@@ -421,6 +472,11 @@ class OnlineExpertAggregator(TransformerMixin, AggregatorBase):
         """Return each expert's forecasts, to keep for :meth:`partial_fit_forecasts`.
 
         The shape is (rows, experts), with a last axis for the classes or for several outputs.
+
+        Parameters
+        ----------
+        X : array-like, DataFrame, sparse matrix or list
+            Whatever the experts take, or their stored forecasts.
 
         Examples
         --------
@@ -440,6 +496,11 @@ class OnlineExpertAggregator(TransformerMixin, AggregatorBase):
         This lets the aggregator be a middle step of a pipeline. For classification or several
         outputs, each has a column for every class or output. A missing forecast is NaN.
 
+        Parameters
+        ----------
+        X : array-like, DataFrame, sparse matrix or list
+            Whatever the experts take, or their stored forecasts.
+
         Examples
         --------
         >>> import pandas as pd
@@ -455,7 +516,12 @@ class OnlineExpertAggregator(TransformerMixin, AggregatorBase):
         """Return the names of the columns of :meth:`transform`.
 
         They are the experts' names and "aggregate". A class or an output is appended, as in
-        "forest_yes". `input_features` is only checked against the columns seen so far.
+        "forest_yes".
+
+        Parameters
+        ----------
+        input_features : array-like of str, default=None
+            It is only checked against the columns seen so far.
 
         Examples
         --------
@@ -468,10 +534,15 @@ class OnlineExpertAggregator(TransformerMixin, AggregatorBase):
 
     @available_if(_stacks)
     def stack_weights(self, X: Features) -> pd.DataFrame:
-        """Return how far the stack trusts each of your experts on each row. It needs `stack`.
+        """Return the weight that the stack gives each of your experts on each row.
 
-        These are the weights of its first blend, before that is corrected. Each row sums to 1,
-        and a sleeper has 0.
+        It needs ``stack=True``. The stack blends the experts with these weights, and then corrects
+        the blend. Each row sums to 1, and an expert with no forecast has 0.
+
+        Parameters
+        ----------
+        X : array-like, DataFrame, sparse matrix or list
+            Whatever the experts take, or their stored forecasts.
 
         Examples
         --------
@@ -488,6 +559,15 @@ class OnlineExpertAggregator(TransformerMixin, AggregatorBase):
     def score(self, X: Features, y: Values, sample_weight: Values | None = None) -> float:
         """Return the accuracy or R² of :meth:`predict`. It learns nothing from y.
 
+        Parameters
+        ----------
+        X : array-like, DataFrame, sparse matrix or list
+            Whatever the experts take, or their stored forecasts.
+        y : array-like of shape (n_rows,) or (n_rows, n_outputs)
+            The labels, matched to the rows by position.
+        sample_weight : array-like of shape (n_rows,), default=None
+            Each row's weight in the score.
+
         Examples
         --------
         >>> from skaggregate import OnlineExpertAggregator
@@ -501,11 +581,21 @@ class OnlineExpertAggregator(TransformerMixin, AggregatorBase):
     def add_expert(
         self, name: str, model: Expert | None = None, share: float | None = None
     ) -> Self:
-        """Add an expert with weight `share`, by default 1 / (N + 1).
+        """Add an expert in the middle of a stream.
 
-        The others keep their relative weights, as nearly as the rule allows. If X holds the
-        forecasts, leave `model` as None and give X a new last column from now on. The change lasts
-        for this stream: ``fit`` and ``clone`` start from the `experts` parameter again.
+        The others keep their relative weights, as nearly as the rule allows. The change lasts for
+        this stream only: ``fit`` and ``clone`` start from the `experts` parameter again.
+
+        Parameters
+        ----------
+        name : str
+            A name that no other expert has.
+        model : model, function or None, default=None
+            The new expert. If X holds the forecasts, leave this as None, and give X a new last
+            column from now on.
+        share : float or None, default=None
+            Its starting weight, between 0 and 1. By default it is 1 / (N + 1), where N is the
+            number of experts so far.
 
         Examples
         --------
@@ -520,6 +610,11 @@ class OnlineExpertAggregator(TransformerMixin, AggregatorBase):
 
     def remove_expert(self, name: str) -> Self:
         """Remove an expert. The others keep their relative weights, as nearly as the rule allows.
+
+        Parameters
+        ----------
+        name : str
+            One of ``expert_names_``.
 
         Examples
         --------

@@ -146,10 +146,12 @@ class IssuedRecord(Saved):
 
     @property
     def predictions(self) -> np.ndarray:
-        """Values or labels. Where all experts slept there is NaN, or None among other labels.
+        """The predicted values or labels.
 
-        Until experts of several outputs have been trained, the number of those is unknown. There
-        is then one column of NaN, which broadcasts against any number.
+        A row that no expert forecast has NaN, or None if the labels are not numbers. In
+        multi-output regression, the number of outputs is unknown until the experts have been
+        trained. Until then there is one column of NaN, which broadcasts against any number of
+        outputs.
         """
         form = self._issue.form
         served = self._issue.served
@@ -174,7 +176,7 @@ class IssuedRecord(Saved):
 
     @property
     def forecasts(self) -> pd.DataFrame:
-        """A column for each expert, on X's index, with NaN where it slept.
+        """A frame with X's index and a column for each expert, with NaN where it had no forecast.
 
         For classification or several outputs, each expert has a column for each class or output.
         """

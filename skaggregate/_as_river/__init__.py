@@ -28,8 +28,9 @@ def as_river(
         a row maps each expert's name to its forecast. For two classes that is the probability of
         the second class, and for more it is a dict of probabilities by label.
     classes : sequence or None, default=None
-        All the labels. You need it only if they are not booleans or 0 and 1, and the experts are
-        stored forecasts, functions, or scikit-learn classifiers that have yet to be trained.
+        All the labels. You need it only if the experts cannot list them, as with stored forecasts,
+        functions and scikit-learn classifiers that have yet to be trained. Even then, you can omit
+        it if the labels are booleans, or 0 and 1.
 
     Returns
     -------
@@ -47,18 +48,19 @@ def as_river(
     -----
     A label is matched to its prediction by the content of the row. Equal rows are told apart by
     their keywords, such as ``id=7``, or else by the delay if it is steady. Failing that, the oldest
-    is taken, with a warning if ever more of them wait. A row that is not found is forecast afresh.
-    A transformer that learns changes the rows in between, so put it inside each expert.
+    is taken, and you get a warning if the number of equal rows that are waiting keeps growing. A
+    row that is not found is forecast afresh. A transformer that learns changes the rows in between,
+    so put it inside each expert.
 
-    The keys of the rows may come and go:
+    The rows need not all have the same keys:
 
     - river's models get each dict as it is.
     - Other models get the columns that they were fitted on, or else the keys that came before the
       first label. If they all learn online, an absent key is 0, as in river, or NaN if they all
       accept that. If any is frozen, it is NaN, and a model that fails on it sleeps for that row.
     - The stack uses the keys that came before the first label, and takes an absent one as missing.
-    - With stored forecasts, an absent expert sleeps. A new key counts in its own row at once, and
-      joins the experts when that row's label comes. One that looks like an id, a date or a
+    - With stored forecasts, an absent expert sleeps. A new key is used in that row's prediction,
+      and becomes an expert when the row's label comes. One that looks like an id, a date or a
       misspelt name gets a warning.
 
     The model passes river's estimator checks, unless its experts were fitted on bare arrays. Those

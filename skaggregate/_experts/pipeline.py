@@ -50,7 +50,9 @@ class OnlinePipeline(Saved, Pipeline):
     Parameters
     ----------
     steps : list of (name, estimator)
-        As in :class:`sklearn.pipeline.Pipeline`, as are the other parameters.
+        The transformers in order, and then the final estimator.
+    transform_input, memory, verbose
+        As in :class:`sklearn.pipeline.Pipeline`.
 
     Examples
     --------
@@ -89,8 +91,24 @@ class OnlinePipeline(Saved, Pipeline):
     ) -> Self:
         """Learn from one more batch. After an error, the transformers are as they were.
 
-        `classes` and `sample_weight` reach each step that learns from y and takes them. Other
-        keywords, written as ``step__name``, go to the last step.
+        Parameters
+        ----------
+        X : array-like, DataFrame, sparse matrix or list
+            Whatever the first step takes.
+        y : array-like, default=None
+            The labels.
+        classes, sample_weight : array-like, default=None
+            They are passed to each step that learns from y and accepts them.
+        **params
+            Keywords for the last step, written as ``step__name``.
+
+        Examples
+        --------
+        >>> from sklearn.preprocessing import StandardScaler
+        >>> from skaggregate import OnlinePipeline
+        >>> pipeline = OnlinePipeline([("scale", StandardScaler())])
+        >>> pipeline.partial_fit([[1.0]]).partial_fit([[3.0]])["scale"].mean_
+        array([2.])
         """
         name, last = self.steps[-1]
         if unknown := [key for key in params if not key.startswith(f"{name}__")]:
@@ -107,10 +125,22 @@ class OnlinePipeline(Saved, Pipeline):
 
     @available_if(_last_step_has("issue"))
     def issue(self, X: Features) -> Record:
-        """Transform X and have the last step issue it. Nothing changes.
+        """Transform X, and return the record from the last step's ``issue``. It learns nothing.
 
-        If the transformers learn, the record holds X for them. Until they have had their first
-        batch, copies of them are fitted on X itself.
+        If any transformer is still learning, the record keeps a copy of X to train it on later.
+        Before the transformers have been fitted, temporary copies of them are fitted on X itself.
+
+        Parameters
+        ----------
+        X : array-like, DataFrame, sparse matrix or list
+            Whatever the first step takes.
+
+        Examples
+        --------
+        >>> from skaggregate import OnlineExpertAggregator, OnlinePipeline
+        >>> pipeline = OnlinePipeline([("combine", OnlineExpertAggregator())])
+        >>> pipeline.issue([[1.0, 3.0]]).predictions
+        array([2.])
         """
         features = self._features_if_ready(X)
         if features is None:
@@ -131,7 +161,23 @@ class OnlinePipeline(Saved, Pipeline):
         *,
         classes: ArrayLike | None = None,
     ) -> Self:
-        """Learn from a record that :meth:`issue` gave, as the last step's own method does."""
+        """Learn from a record that :meth:`issue` gave, as the last step's own method does.
+
+        Parameters
+        ----------
+        record : IssuedRecord
+            What :meth:`issue` returned, or some of its rows.
+        y, sample_weight, classes
+            As in :meth:`OnlineExpertAggregator.partial_fit_issued`.
+
+        Examples
+        --------
+        >>> from skaggregate import OnlineExpertAggregator, OnlinePipeline
+        >>> pipeline = OnlinePipeline([("combine", OnlineExpertAggregator())])
+        >>> record = pipeline.issue([[1.0, 3.0]])
+        >>> pipeline.partial_fit_issued(record, [1.0])["combine"].best_expert_
+        'x0'
+        """
         with self._undone_on_error():
             if self._trains_transformers and (X := getattr(record, "_X", None)) is not None:
                 rows = _training_rows(X, y, sample_weight)
@@ -140,24 +186,91 @@ class OnlinePipeline(Saved, Pipeline):
         return self
 
     def fit(self, X: Features, y: Values | None = None, **params: object) -> Self:
-        """Fit the last step afresh, and every transformer that did not come fitted."""
+        """Fit the last step afresh, and every transformer that was not fitted when you gave it.
+
+        Parameters
+        ----------
+        X : array-like, DataFrame, sparse matrix or list
+            Whatever the first step takes.
+        y : array-like, default=None
+            The labels.
+        **params
+            Keywords for the steps, as in :class:`sklearn.pipeline.Pipeline`.
+
+        Examples
+        --------
+        >>> from sklearn.preprocessing import StandardScaler
+        >>> from skaggregate import OnlinePipeline
+        >>> pipeline = OnlinePipeline([("scale", StandardScaler())])
+        >>> pipeline.fit([[1.0], [3.0]])["scale"].mean_
+        array([2.])
+        """
         with self._keeping_fitted_steps():
             return super().fit(X, y, **params)
 
     @available_if(_inherits("fit_transform"))
     def fit_transform(self, X: Features, y: Values | None = None, **params: object) -> Features:
-        """Fit as :meth:`fit` does, and transform X."""
+        """Fit as :meth:`fit` does, and transform X.
+
+        Parameters
+        ----------
+        X : array-like, DataFrame, sparse matrix or list
+            Whatever the first step takes.
+        y : array-like, default=None
+            The labels.
+        **params
+            Keywords for the steps, as in :class:`sklearn.pipeline.Pipeline`.
+
+        Examples
+        --------
+        >>> from sklearn.preprocessing import StandardScaler
+        >>> from skaggregate import OnlinePipeline
+        >>> pipeline = OnlinePipeline([("scale", StandardScaler())])
+        >>> pipeline.fit_transform([[1.0], [3.0]]).ravel()
+        array([-1.,  1.])
+        """
         with self._keeping_fitted_steps():
             return super().fit_transform(X, y, **params)
 
     @available_if(_inherits("fit_predict"))
     def fit_predict(self, X: Features, y: Values | None = None, **params: object) -> np.ndarray:
-        """Fit as :meth:`fit` does, and return the last step's ``fit_predict``."""
+        """Fit as :meth:`fit` does, and return the last step's ``fit_predict``.
+
+        Parameters
+        ----------
+        X : array-like, DataFrame, sparse matrix or list
+            Whatever the first step takes.
+        y : array-like, default=None
+            The labels.
+        **params
+            Keywords for the steps, as in :class:`sklearn.pipeline.Pipeline`.
+
+        Examples
+        --------
+        >>> from sklearn.cluster import DBSCAN
+        >>> from skaggregate import OnlinePipeline
+        >>> OnlinePipeline([("cluster", DBSCAN(min_samples=1))]).fit_predict([[1.0], [3.0]])
+        array([0, 1])
+        """
         with self._keeping_fitted_steps():
             return super().fit_predict(X, y, **params)
 
     def set_params(self, **params: object) -> Self:
-        """Set parameters. A fitted transformer whose parameter is set is replaced by a clone."""
+        """Set parameters. A fitted transformer whose parameter is set is replaced by a clone.
+
+        Parameters
+        ----------
+        **params
+            The new values, by name.
+
+        Examples
+        --------
+        >>> from sklearn.preprocessing import StandardScaler
+        >>> from skaggregate import OnlinePipeline
+        >>> pipeline = OnlinePipeline([("scale", StandardScaler())])
+        >>> pipeline.set_params(scale__with_mean=False)["scale"]
+        StandardScaler(with_mean=False)
+        """
         tuned = {key.partition("__")[0] for key in params if "__" in key}
         if tuned:
             kept = dict(self._kept_transformers())
