@@ -69,12 +69,21 @@ class Combiner(RegressorMixin, EnsembleOfExperts[Memory]):
         return self
 
     def partial_fit(self, X: Features, y: Values, sample_weight: Values | None = None) -> Self:
-        """Learn from more rows, given as for :meth:`fit`. After an error, nothing has changed.
+        """Learn from more rows. After an error, nothing has changed.
 
-        With `target_time`, this is :meth:`update` with the outcomes taken from y. Without it, a
-        time that has already been learned for its series is refused, but a row whose outcome was
-        NaN may come again. A series may also come back from a time that lay far in the future by
-        mistake, with a warning.
+        With `target_time`, this is :meth:`update` with the outcomes taken from y. Without it, you
+        get an error if a series has already learned from a row's time or a later one. There are two
+        exceptions. A row whose outcome was NaN may be sent again. And if a series was given a time
+        far in the future by mistake, it may return to its usual times, with a warning.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n_rows, n_columns)
+            The key columns and the forecasts, as in :meth:`fit`.
+        y : array-like of shape (n_rows,)
+            The outcomes. NaN marks one that is still to come.
+        sample_weight : array-like of shape (n_rows,), default=None
+            As in :meth:`fit`.
 
         Examples
         --------
@@ -101,30 +110,34 @@ class Combiner(RegressorMixin, EnsembleOfExperts[Memory]):
         Parameters
         ----------
         forecasts : DataFrame or None, default=None
-            A table like X. Rows of a series' newest time replace any earlier copy, so a job may run
-            twice. Older rows that were sent before are history, and are left out of the result.
-            Older rows that are new are combined, with a warning.
+            A table like X. A job may safely run twice: if you send a series' newest rows again,
+            they replace the earlier copies. Older rows that you have sent before are ignored, and
+            left out of the result. Older rows that you have not sent before are combined, with a
+            warning.
 
             To tell the two apart, the combiner remembers the keys of the forecasts of the last 100
-            steps, or in a large panel the last 100,000 to a million. Rows from before then are
-            taken for history, with a warning unless the table runs on into rows that it remembers.
+            steps, or with very many series, of the last 100,000 to a million forecasts. It assumes
+            that still older rows were sent before. That gives a warning, unless the table also has
+            rows that it remembers.
         outcomes : DataFrame or None, default=None
             The `series` and `target_time` columns, and the column `outcome`. They may come in any
-            order and any number of times, but two different values in one call are an error. The
-            newest value counts, until a forecast has drawn on it. Later revisions are counted in
-            ``summary(by="series")``, for as long as their forecasts are remembered. One that is
-            several times the range of its series' recent outcomes also gets a warning.
+            order and any number of times, but two different values in one call are an error. A
+            revised value replaces the old one, as long as the combiner has not learned from it.
+            After that, a revision changes no weights. It is counted in ``summary(by="series")``, if
+            its forecast is still remembered. A revision of several times the range of its series'
+            recent outcomes also gets a warning.
 
             There is a warning too if a series has outcomes overdue and gets none in ten updates.
         outcome : column name, default="y"
-            The column of outcomes, which is never taken for an expert. Until a table of `outcomes`
-            has been passed, such a column among the forecasts gives the outcomes.
+            The column of outcomes, which is never treated as an expert. If `forecasts` has this
+            column and you have never passed `outcomes`, the outcomes are read from there.
 
         Returns
         -------
         DataFrame, or None without `forecasts`
-            Of the kind that was given, in the same order: the keys, ``combined``, and for
-            `quantiles` columns such as ``combined-lo-80``, ``combined-median``, ``combined-hi-80``.
+            The same kind of data frame as `forecasts`, with the rows in the same order. It has the
+            key columns and ``combined``. With `quantiles`, it also has columns such as
+            ``combined-lo-80``, ``combined-median``, ``combined-hi-80``.
 
         Examples
         --------
@@ -179,6 +192,11 @@ class Combiner(RegressorMixin, EnsembleOfExperts[Memory]):
         row is taken to lie in the next step, and every outcome of an earlier step is used, whatever
         the `delay`. A row that has no forecast at all gets NaN, with a warning.
 
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n_rows, n_columns)
+            The key columns and the forecasts, as in :meth:`fit`.
+
         Examples
         --------
         >>> from skaggregate import ForecastCombiner
@@ -193,6 +211,11 @@ class Combiner(RegressorMixin, EnsembleOfExperts[Memory]):
 
         A share is the expert's weight on that row times its forecast, or 0 if that forecast is
         missing or was set aside. Each row sums to the prediction.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n_rows, n_columns)
+            The key columns and the forecasts, as in :meth:`fit`.
 
         Examples
         --------
@@ -224,16 +247,17 @@ class Combiner(RegressorMixin, EnsembleOfExperts[Memory]):
         DataFrame
             By expert, it has the expert's ``weight``, averaged over the series, and its
             ``mean_loss`` over its ``rounds_awake``. On those rows, ``regret`` is the combiner's
-            loss minus the expert's, and ``relative_loss`` is the expert's loss over the combiner's.
-            Rank the experts by that, as they may have forecast different rows. ``rounds_guarded``
-            counts its forecasts that were set aside.
+            loss minus the expert's, and ``relative_loss`` is the expert's loss divided by the
+            combiner's. Rank the experts by that, as they may have forecast different rows.
+            ``rounds_guarded`` counts its forecasts that were set aside.
 
             By series or horizon, it has the combiner's ``mean_loss``, the ``plain_median_loss``,
             their ``ratio``, the ``rounds`` scored, and a series' ``heaviest_expert``.
 
-            With `target_time`, ``rounds_pending`` still wait for their outcomes. A forecast waits
-            for 100 steps, or 10 times the longest horizon if that is more, and is then among the
-            ``rounds_dropped``. A series' ``outcomes_revised`` changed after they had been learned.
+            With `target_time`, ``rounds_pending`` counts the forecasts that are waiting for their
+            outcomes. A forecast waits for 100 steps, or 10 times the longest horizon if that is
+            more, and is then counted in ``rounds_dropped``. ``outcomes_revised`` counts the
+            outcomes of a series that changed after the combiner had learned from them.
 
         Examples
         --------
@@ -250,7 +274,7 @@ class Combiner(RegressorMixin, EnsembleOfExperts[Memory]):
         return summaries.summarise(self._started(), by)
 
     def forget(self, series: Hashable | Iterable[Hashable]) -> Self:
-        """Drop series that have ended, to free their memory. What they taught the others stays.
+        """Drop series that have ended, to free their memory. The shared weights are kept.
 
         Parameters
         ----------
@@ -279,9 +303,10 @@ class Combiner(RegressorMixin, EnsembleOfExperts[Memory]):
 
     @property
     def weights_(self) -> pd.DataFrame:
-        """Series × experts: the convex weights of the next step, for a row that all forecast.
+        """The weights for the next step, with a row for each series and a column for each expert.
 
-        With `target_time`, they draw on the outcomes that were due by the newest forecast.
+        They apply when no forecast is missing, and each row sums to 1. With `target_time`, they
+        reflect the outcomes that were known at the time of the newest forecast.
         """
         return summaries.current_weights(self._started())
 
@@ -416,7 +441,20 @@ class Combiner(RegressorMixin, EnsembleOfExperts[Memory]):
         return memory
 
     def set_params(self, **params: object) -> Self:
-        """Set parameters. A nested one, such as ``loss__quantile``, is set on a copy."""
+        """Set the combiner's parameters.
+
+        Parameters
+        ----------
+        **params
+            The new values, by name. A nested one, such as ``loss__quantile``, is set on a copy of
+            the object that you passed in.
+
+        Examples
+        --------
+        >>> from skaggregate import ForecastCombiner
+        >>> ForecastCombiner().set_params(correct=False)
+        ForecastCombiner(correct=False)
+        """
         if any(name.startswith("loss__") for name in params) and hasattr(self, "loss"):
             params["loss"] = copy.deepcopy(params.get("loss", self.loss))
         return super().set_params(**params)

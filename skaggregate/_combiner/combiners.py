@@ -20,8 +20,8 @@ Bounds: TypeAlias = Literal["auto"] | tuple[float | None, float | None] | None
 class ForecastCombiner(Combiner):
     """Combine a table of point forecasts, of one series or of many, with nothing to tune.
 
-    The combiner sets aside forecasts that have blown up, and blends the rest with weights that it
-    learns for each series and across all of them. It then corrects the blend for bias, as far as
+    The combiner sets aside forecasts that are clearly broken, and blends the rest with weights that
+    it learns for each series and across all of them. It then corrects the blend for bias, as far as
     that has helped before. The method is ours, and has no regret theorem.
 
     Parameters
@@ -30,58 +30,68 @@ class ForecastCombiner(Combiner):
         The columns of X that hold forecasts. Other columns are ignored. If a column is absent, or
         a forecast is NaN, that expert is left out of those rows.
 
-        With None, every column is an expert but the keys and, with `target_time`, the outcome. A
-        new column joins as if it had been NaN so far, and one that looks like a bound, a key or a
-        calendar field gets a warning. Regressors are never trained, and get the columns that they
-        were fitted on.
+        With None, every column is an expert except the *keys*, which are `series`, `time` and
+        `target_time`. With `target_time`, the column of outcomes is left out too. A new column
+        joins as if it had been NaN so far. You get a warning if a column looks like the bound of an
+        interval, a key or a part of a date.
+
+        If you pass regressors, they are never trained, and get the columns that they were fitted
+        on.
     series : column name, list of them or None, default=None
         The columns that name a series, such as a shop and a product. A new series starts from what
-        the others have taught. A key that comes back respelt, as "1" for "01", gets a warning, and
-        one whose type has changed is an error, as is a missing key.
+        was learned on the others. You get a warning if a name changes its spelling, as from "01" to
+        "1". A name that is missing or changes its type is an error.
 
-        A call may have 500,000 series. If none of them recurs, as with row ids, the limit is
-        20,000 over several times, or 200,000 with ``time=None``.
+        A call may have 500,000 series. If every series appears only once, the column is probably a
+        row id, so the limit is lower. It is then 20,000 if the call covers several times, and
+        200,000 with ``time=None``.
     time : column name or None, default=None
         When each forecast was made: numbers, dates, ordered categories, or text such as
         "2024-01-31". Text whose order would be a guess is an error. The rows of one time are a
         *step*, and all are predicted before any is learned from. Within a call they may come in any
-        order. With None, a call's first row of each series is its first step, and so on; an index
-        of dates that contradicts this gets a warning.
+        order. With None, a call's first row of each series is its first step, and so on. You get a
+        warning if X has an index of dates that contradicts this.
 
-        These rules hold without `target_time`. If the series' calendars are offset, each series
-        counts its own steps, so one that never recurs teaches nothing. A weekly series among daily
-        ones also counts its own, in a call with nine or more of its rows. Two rows of a series at
-        one time are an error, unless most series and times have several: they are then learned as
-        one block. A second column of times gets a warning.
+        Without `target_time`, the combiner counts steps to decide when an outcome is known. If the
+        series do not share their times, each counts only its own steps. An outcome is then learned
+        when the next row of its own series comes, so nothing is learned from a series that appears
+        only once. A weekly series among daily ones also counts its own steps, if the call has nine
+        or more of its rows.
+
+        Without `target_time`, it is also an error for a series to have two rows at one time. The
+        exception is a table in which most series and times have several rows, which are then
+        learned together. You get a warning if X has a second column of times.
     target_time : column name or None, default=None
         What time each forecast is for. A forecast made at `time` then draws on every outcome given
         so far with ``target_time + delay <= time``, of any series, and :meth:`update` keeps
         forecasts until their outcomes come.
 
-        A row that is sent after later outcomes have been learned uses what is known by then. If
-        its own outcome has been given, it is combined as if nothing had been learned, with a
-        warning.
+        A row that is sent late is combined with everything that has been learned by then. But if
+        its own outcome has already been given, that could leak the answer. The row is then combined
+        as a new combiner would combine it, with a warning.
 
         A horizon is the number of steps from `time` to the target, rounded up. Steps are counted
         in the period of the target times, which may be months or business days and allows for
         clock changes. Where no period fits, as with holidays or twice a month, the steps are the
-        target times that have been seen. The first few times may not yet show the calendar, so
-        their results can depend on how they are cut into calls. So can those of a calendar with no
-        period whose forecasts leave out some horizons.
+        target times that have been seen. The first few times may not be enough to work out the
+        calendar, so their results can depend on how the rows are split into calls. The same is true
+        at any time if the calendar has no period and the forecasts skip some horizons.
     delay : int, duration or float, default=0
         With `target_time`, how long after that time an outcome is known. Give a duration such as
         ``"2D"``, which is 48 hours, or a number if the times are numbers.
 
-        Without it, how many steps late outcomes are beyond the usual one, up to a million. Step t
-        is then predicted from the steps before ``t - delay``. Call :meth:`partial_fit` only as
-        outcomes arrive, since :meth:`predict` holds none back.
+        Without `target_time`, it is a number of steps, up to a million. Step t is predicted from
+        the outcomes of the steps before ``t - delay``, so 0 means that outcomes arrive before the
+        next step. :meth:`predict` ignores the delay and uses all earlier outcomes that you have
+        given, so pass them to :meth:`partial_fit` only when they really arrive.
     loss : str or Loss, default="squared_error"
         Any built-in regression loss.
     quantiles : list of float or None, default=None
         Up to 1,000 levels to learn around the point forecast, for :meth:`predict_quantiles`.
     correct : bool or "lasting", default=True
-        Whether to correct the blend. False gives convex blends only. "lasting" leaves out all that
-        is short-lived, which suits those who fit once and predict far ahead.
+        Whether to correct the blend. With False, the prediction is a weighted average of the
+        forecasts. "lasting" ignores the latest errors and never forgets old ones, which suits a
+        combiner that is fitted once and then used for a long time.
     bounds : "auto", (low, high) or None, default="auto"
         Limits for the combined forecasts and quantiles, of which either may be None. With "auto"
         they never go below 0, or above 1, unless one of the row's forecasts or an outcome of its
@@ -132,7 +142,14 @@ class ForecastCombiner(Combiner):
         self.bounds = bounds
 
     def predict_quantiles(self, X: Features) -> Array:
-        """Return rows × levels, in the order of `quantiles`. A higher level is never lower.
+        """Return each row's quantiles, as an array of shape (n_rows, n_levels).
+
+        The columns are in the order of `quantiles`. A higher quantile is never below a lower one.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n_rows, n_columns)
+            The key columns and the forecasts, as in :meth:`fit`.
 
         Examples
         --------
@@ -148,10 +165,19 @@ class ForecastCombiner(Combiner):
         return rows.restore(issued.quantiles)[:, np.argsort(np.argsort(levels))]
 
     def predict_interval(self, X: Features, coverage: float) -> Array:
-        """Return rows × 2: the quantiles at ``(1 - coverage) / 2`` and ``(1 + coverage) / 2``.
+        """Return a prediction interval for each row, as an array of shape (n_rows, 2).
 
-        Both levels must be among `quantiles`. The share of outcomes that fall inside is an average
-        over time for each series, and says nothing of any one row.
+        The share of outcomes that fall inside is an average over time for each series, and says
+        nothing of any one row.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n_rows, n_columns)
+            The key columns and the forecasts, as in :meth:`fit`.
+        coverage : float
+            The share of outcomes that should fall inside, such as 0.8. The ends of the interval are
+            the quantiles at ``(1 - coverage) / 2`` and ``(1 + coverage) / 2``, and both levels must
+            be among `quantiles`.
 
         Examples
         --------
@@ -174,6 +200,15 @@ class ForecastCombiner(Combiner):
 
     def score(self, X: Features, y: Values, sample_weight: Values | None = None) -> float:
         """Return the R² of :meth:`predict`, on the rows with an outcome. It learns nothing.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n_rows, n_columns)
+            The key columns and the forecasts, as in :meth:`fit`.
+        y : array-like of shape (n_rows,)
+            The outcomes. NaN marks one that is still to come.
+        sample_weight : array-like of shape (n_rows,), default=None
+            Each row's weight in the score.
 
         Examples
         --------
@@ -198,14 +233,15 @@ class QuantileCombiner(Combiner):
     """Combine forecasters who each give quantiles, in pinball loss, with nothing to tune.
 
     X has a row for each forecast and level, and a column for each forecaster. The outcome in y
-    repeats over the levels. :meth:`predict` and :meth:`update` give a value for each row. These
-    never cross within a forecast, so pass all its levels in one call. A level that no forecaster
-    gave is filled in from the others. The method is ours, and has no theorem.
+    repeats over the levels. :meth:`predict` and :meth:`update` give a value for each row. Pass all
+    the levels of a forecast in one call, so that they can be kept in increasing order. A level that
+    no forecaster gave is filled in from the others. The method is ours, and has no theorem.
 
     Parameters
     ----------
     experts : list of column names, list or dict of fitted regressors, or None, default=None
-        As in :class:`ForecastCombiner`. A forecaster may lack some levels, or cross its own.
+        As in :class:`ForecastCombiner`. A forecaster may lack some levels, or give quantiles that
+        are out of order.
     level : column name, default="level"
         The column with each row's level, strictly between 0 and 1. There may be 1,000 different
         levels, but no more than 100 times as many as a forecast has on average.
@@ -246,9 +282,19 @@ class QuantileCombiner(Combiner):
         self.bounds = bounds
 
     def score(self, X: Features, y: Values, sample_weight: Values | None = None) -> float:
-        """Return 1 minus our pinball loss over that of the best constant for each level.
+        """Return a score like R², but for the pinball loss. It learns nothing.
 
-        Like R², it is 1 at best. It covers the rows with an outcome, and learns nothing.
+        The score is ``1 - loss / baseline``, where the baseline is the loss of the best constant
+        forecast for each level. It covers the rows that have an outcome, and is 1 at best.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n_rows, n_columns)
+            The key columns and the forecasts, as in :meth:`fit`.
+        y : array-like of shape (n_rows,)
+            The outcomes. NaN marks one that is still to come.
+        sample_weight : array-like of shape (n_rows,), default=None
+            Each row's weight in the score.
 
         Examples
         --------
