@@ -60,12 +60,12 @@ class Service:
     Parameters
     ----------
     aggregator : OnlineExpertAggregator, or a Pipeline that ends in one
-        It is left as it is. If the database is new, what it has learned is the service's start.
-        Its models must be fitted, as must a pipeline's steps, and it must have the settings that
-        the service began with, apart from `experts`, `n_jobs` and `on_error`.
+        It is left as it is. If the database is new, the service starts from what the aggregator has
+        learned. Its models must be fitted, as must a pipeline's steps, and it must have the
+        settings that the service began with, apart from `experts`, `n_jobs` and `on_error`.
 
-        Models are matched by name. A new name joins at this process's first request. An expert
-        that this process lacks sleeps in its requests, so old and new workers can run side by side.
+        Models are matched by name. A new name joins at this process's first request. An expert that
+        this process lacks is left out of its requests, so old and new workers can run side by side.
     url : str, path-like or sqlalchemy.URL
         A path for SQLite, or a SQLAlchemy URL of SQLite or PostgreSQL. The database holds plain
         values and no pickle. If it is locked or out of reach, a call raises :class:`DatabaseError`
@@ -73,12 +73,12 @@ class Service:
     name : str, default="default"
         Services with different names share a database, and nothing else.
     shadows : dict of models or None, default=None
-        Models to try without risk. They get the same X as the experts, and are stored and scored,
-        but never served, weighed or shown to the stack. One that fails is warned of once, and
-        spoils no request.
+        Models to try without risk. They get the same X as the experts, and their forecasts are
+        stored and scored, but never served or shown to the stack. If one fails, you get a warning
+        once, and the request still succeeds.
     keep : duration or None, default="90D"
-        Requests older than this are deleted, labelled or not, within about a minute. What they
-        taught stays. None keeps them all.
+        Requests older than this are deleted, labelled or not, within about a minute. The weights
+        keep what was learned from them. None keeps them all.
 
     Examples
     --------
@@ -138,8 +138,8 @@ class Service:
         ----------
         X : array-like, DataFrame, sparse matrix or list
             Whatever the experts take, with 100,000 rows at most. It is not stored, apart from the
-            features that a stack takes from it. A frame must keep its first columns, but may gain
-            more at the end, for a new model.
+            features that a stack takes from it. A frame must have the same columns as earlier ones,
+            but may add more at the end for a new model.
         ids : sequence of str or int
             One for each row, of 255 characters at most. They are kept as text, so 7 is "7", but
             "007" is another id.
@@ -148,6 +148,18 @@ class Service:
         -------
         IssuedRecord
             Serve its ``predictions`` or ``probabilities``. There is no need to keep it.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> from skaggregate import OnlineExpertAggregator
+        >>> from skaggregate.serving import Service
+        >>> folder = tempfile.TemporaryDirectory()
+        >>> service = Service(OnlineExpertAggregator(), f"{folder.name}/scores.db")
+        >>> service.issue([[1.0, 3.0]], ["a"]).predictions
+        array([2.])
+        >>> service.close()
+        >>> folder.cleanup()
         """
         texts = read_ids(ids)
         if count_rows(X) != len(texts):
@@ -196,10 +208,25 @@ class Service:
         Returns
         -------
         Bunch
-            The counts of labels ``learned``; ``repeated``, which change nothing; ``corrected``,
-            which differ from the id's latest label and change :meth:`result`, while the weights
-            keep the first value; and ``unknown``,
-            whose ids were never issued or have expired. The last also give a warning.
+            Four counts of labels. ``learned`` counts the new ones, and ``repeated`` those that were
+            sent before, which change nothing. ``corrected`` counts those that differ from the id's
+            latest label. They change :meth:`result`, but not the weights. ``unknown`` counts those
+            whose ids were never issued or have expired, which also give a warning.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> from skaggregate import OnlineExpertAggregator
+        >>> from skaggregate.serving import Service
+        >>> folder = tempfile.TemporaryDirectory()
+        >>> service = Service(OnlineExpertAggregator(), f"{folder.name}/scores.db")
+        >>> record = service.issue([[1.0, 3.0]], ["a"])
+        >>> service.learn(["a"], [1.0]).learned
+        1
+        >>> service.learn(["a"], [1.0]).repeated
+        1
+        >>> service.close()
+        >>> folder.cleanup()
         """
         texts = read_ids(ids)
         self._sweep()
@@ -278,8 +305,26 @@ class Service:
     def retire(self, name: str) -> Self:
         """Remove an expert for every worker, and for good. Its past stays in :meth:`result`.
 
-        A worker that still has a model of that name stops calling it. To retire it again changes
+        A worker that still has a model of that name stops calling it. Retiring it again changes
         nothing.
+
+        Parameters
+        ----------
+        name : str
+            The expert's name.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> from skaggregate import OnlineExpertAggregator
+        >>> from skaggregate.serving import Service
+        >>> folder = tempfile.TemporaryDirectory()
+        >>> service = Service(OnlineExpertAggregator(), f"{folder.name}/scores.db")
+        >>> record = service.issue([[1.0, 3.0]], ["a"])
+        >>> service.retire("x1").aggregator_.expert_names_
+        ['x0']
+        >>> service.close()
+        >>> folder.cleanup()
         """
         with self._replica.lesson() as lesson:
             stream = lesson.stream
@@ -301,6 +346,21 @@ class Service:
         last : duration, int or None, default=None
             Only the requests of the last such period, as in "7D", or the last so many labelled
             ones. None takes all that are kept.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> from skaggregate import OnlineExpertAggregator
+        >>> from skaggregate.serving import Service
+        >>> folder = tempfile.TemporaryDirectory()
+        >>> service = Service(OnlineExpertAggregator(), f"{folder.name}/scores.db")
+        >>> record = service.issue([[1.0, 3.0]], ["a"])
+        >>> service.learn(["a"], [1.0]).learned
+        1
+        >>> service.result(last="7D").predictions
+        array([2.])
+        >>> service.close()
+        >>> folder.cleanup()
         """
         since = 0
         most = None
@@ -327,6 +387,19 @@ class Service:
         Bunch
             The counts of stored requests that are ``labelled`` and ``waiting``, the count of those
             that have ``expired``, and the ``newest_label_age``, which is None before any label.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> from skaggregate import OnlineExpertAggregator
+        >>> from skaggregate.serving import Service
+        >>> folder = tempfile.TemporaryDirectory()
+        >>> service = Service(OnlineExpertAggregator(), f"{folder.name}/scores.db")
+        >>> record = service.issue([[1.0, 3.0]], ["a"])
+        >>> service.status().waiting
+        1
+        >>> service.close()
+        >>> folder.cleanup()
         """
         self._replica.caught_up()
         self._sweep(to_the_end=True)
