@@ -63,26 +63,26 @@ def backtest(
     """Replay a stream on a clone of an estimator, predicting each row before learning from it.
 
     For an aggregator, row t is predicted from the outcomes of the rows before
-    ``block_size * (t // block_size) - delay``. A combiner brings its own steps and delay, and its
-    rows may come in any order.
+    ``block_size * (t // block_size) - delay``. A combiner uses its own `time` and `delay` instead,
+    and its rows may come in any order.
 
-    Frozen experts are called once for all rows, or under a `budget` once for each stretch that they
-    are chosen for. One that fails under ``on_error="sleep"`` is called again for each block. Online
-    experts forecast each block, are scored on those very forecasts, and are trained on a row only
-    when its outcome is due.
+    Frozen experts are called once for all rows, or under a `budget` once for each run of rows that
+    they are chosen for. One that fails under ``on_error="sleep"`` is called again for each block.
+    Online experts are scored on the forecasts that they gave for each block, and are trained on a
+    row only once its outcome would have arrived.
 
     Parameters
     ----------
     estimator : OnlineExpertAggregator, Pipeline, ForecastCombiner or QuantileCombiner
-        It is left as it is, and its learned weights are not used. Experts that were added or
-        removed since it began are taken as they are now. ``expert_training="holdout"`` is refused,
-        since it would train the experts on rows that are yet to be predicted.
+        It is left as it is, and its learned weights are not used. If you have added or removed
+        experts, the backtest uses the present ones. ``expert_training="holdout"`` is refused, since
+        it would train the experts on rows that are yet to be predicted.
 
-        A pipeline must end in an aggregator, and streams as an :class:`OnlinePipeline` does. Its
-        unfitted steps learn only from rows whose outcomes are due, so the rows before those get no
-        prediction.
+        A pipeline must end in an aggregator, and learns as an :class:`OnlinePipeline` does. Its
+        unfitted steps learn from a row only once its outcome would have arrived, so there are no
+        predictions until the first outcome does.
     X : array-like, DataFrame, sparse matrix or list
-        Whatever the experts take, or their stored forecasts, with the rows in playing order.
+        Whatever the experts take, or their stored forecasts, with the rows in order of time.
     y : array-like of shape (n_rows,) or (n_rows, n_outputs)
         The outcomes, matched to X by position. NaN or None is a label that never came: that row is
         predicted, but neither scored nor learned from.
@@ -155,8 +155,8 @@ def backtest(
 class prequential_scorer:
     """A scorer that judges an estimator as it is used on a stream: predict, and then learn.
 
-    scikit-learn's usual scorers hold the weights still on each test fold. This one lets a copy of
-    the fitted estimator go on learning through the fold, and returns minus the mean loss of the
+    scikit-learn's usual scorers never update the weights during a test fold. This one lets a copy
+    of the fitted estimator go on learning through the fold, and returns minus the mean loss of the
     predictions that it served. Pass it as ``scoring`` to ``GridSearchCV`` or ``cross_validate``,
     with folds that follow in time, such as those of ``TimeSeriesSplit``.
 
@@ -168,7 +168,7 @@ class prequential_scorer:
     ----------
     delay : int, default=0
         How many rows late each label arrives. Give ``TimeSeriesSplit`` the same number as its
-        ``gap``. A combiner brings its own delay.
+        ``gap``. For a combiner, set the combiner's own `delay` instead.
     block_size : int, default=1
         How many rows are predicted at once.
 

@@ -80,16 +80,17 @@ class BacktestResult(Saved):
     Attributes
     ----------
     predictions : ndarray of shape (n_rows,) or (n_rows, n_outputs)
-        Values or labels, as they were issued. Where every expert was asleep, or not trained yet,
-        there is NaN, or None among labels that are not numbers.
+        The values or labels that were predicted at the time. A row that no expert forecast, perhaps
+        because none was trained yet, has NaN, or None if the labels are not numbers.
     probabilities : ndarray of shape (n_rows, n_classes) or None
         For classification, in the order of ``estimator.classes_``.
     weights : DataFrame of shape (n_rows, n_experts)
         The weights behind each prediction. The index is that of X, or holds the times at which a
-        service issued the rows. A shadow has 0, and so has a sleeper unless all sleep.
+        service issued the rows. A service's shadow models have a weight of 0. So has an expert with
+        no forecast for the row, unless no expert has one.
     estimator : OnlineExpertAggregator or Pipeline
         After a backtest this is the clone, which has learned from every row and can carry on. Its
-        own ``regret_`` is that of a stream with no delay, so read regret from :meth:`summary`.
+        own ``regret_`` ignores the delay, so read the regret from :meth:`summary`.
 
     Examples
     --------
@@ -275,17 +276,18 @@ class BacktestResult(Saved):
         -------
         DataFrame
             ``mean_loss``
-                Over the same rows for all. On a row that an expert missed, it is charged as
-                :mod:`skaggregate.oracles` describes, which is only an estimate. Under a `budget`
-                it pays at least the loss of the most called model, plus its usual margin over it.
+                The mean over all the scored rows. On a row that an expert missed, its loss is
+                estimated as :mod:`skaggregate.oracles` describes. Under a `budget`, the estimate is
+                at least the loss of the most called model, plus the amount by which this expert
+                usually trails that model.
             ``mean_loss_awake``, ``regret``, ``rounds_awake``
                 The mean loss on the rows that it forecast, the aggregate's total loss minus its own
                 on those rows, and their number.
             ``contender``
                 If the estimator has a `confidence`, whether it is among the ``contenders_``.
             ``relative_loss``
-                Its loss over the aggregate's, on the rows that it forecast. Rank by this if experts
-                joined late, left early or were seldom called.
+                Its loss divided by the aggregate's, on the rows that it forecast. Rank by this if
+                experts joined late, left early or were seldom called.
             ``called``
                 If the estimator has a `budget`, the share of the rows on which it was called.
 
@@ -313,22 +315,22 @@ class BacktestResult(Saved):
     def compare(
         self, reference: str, confidence: float = 0.95, *, anytime: bool = True
     ) -> pd.DataFrame:
-        """Say how far each column of :attr:`losses` lies above the reference, and how sure that is.
+        """Compare each column of :attr:`losses` with a reference, with confidence intervals.
 
-        This is :func:`skaggregate.compare`, given what the result knows. Rows that were forecast
-        together may share their luck, so a block, a call to a service or all that a combiner issued
-        at one time counts as one observation. Late labels, or horizons that overlap, widen the
-        intervals for the same reason.
+        This is :func:`skaggregate.compare`, with the result's own delay and loss bound. Rows that
+        were forecast together may have correlated errors, so they count as one observation. That
+        applies to a block, to one call to a service, and to all that a combiner issued at one time.
+        Late labels and overlapping horizons widen the intervals for the same reason.
 
         Parameters
         ----------
         reference : str
             "aggregate", "plain average", a combiner's "plain median", or an expert's name.
         confidence : float, default=0.95
-            The level of each interval by itself.
+            The confidence level of each interval, with no correction for their number.
         anytime : bool, default=True
             True gives intervals that hold however often you look. Their level is exact if the loss
-            has a bound of its own, and `loss_bound` allows for any sample weights. False gives the
+            is bounded, and `loss_bound` is large enough for any sample weights. False gives the
             narrower ones of Diebold and Mariano's test, for a single look.
 
         Returns
@@ -354,15 +356,15 @@ class BacktestResult(Saved):
     def report(self, path: str | os.PathLike[str] | None = None) -> str:
         """Say on one HTML page whether combining helped, and show the evidence.
 
-        The page leads with the verdict of :meth:`compare` for a single look, and with the delay
-        that the verdict rests on. The scores follow, then the loss and the weights over time and,
+        The page starts with a verdict, based on :meth:`compare` with ``anytime=False``, and states
+        the delay that it assumed. The scores follow, then the loss and the weights over time and,
         where they apply, the best and worst series, the horizons and calibration. The page holds
         its own pictures and no script, so it opens offline. It needs matplotlib, which is the
         ``plot`` extra.
 
-        The scores of numbers are RMSE, MAE, WAPE and bias, which for quantile forecasts are those
-        of the 0.5 quantile. The scores of classes are accuracy, log loss and Brier, as scikit-learn
-        defines them.
+        The scores for regression are RMSE, MAE, WAPE and bias, which for quantile forecasts are
+        those of the 0.5 quantile. The scores for classification are accuracy, log loss and Brier,
+        as scikit-learn defines them.
 
         Parameters
         ----------
@@ -439,7 +441,8 @@ class CombinerBacktestResult(BacktestResult):
     quantiles : ndarray of shape (n_rows, n_levels) or None
         For a :class:`ForecastCombiner` with `quantiles`, in their order.
     weights : DataFrame of shape (n_rows, n_experts)
-        The convex weights behind each row's blend, before its correction. A sleeper has 0.
+        The weights of each row's blend, before its correction. They are not negative and sum to 1,
+        and an expert with no forecast has 0.
     estimator : ForecastCombiner or QuantileCombiner
         The clone, which has learned from every row and can carry on.
 
@@ -479,9 +482,10 @@ class CombinerBacktestResult(BacktestResult):
         return super()._dump() | {"keys": self._keys}
 
     def to_frame(self) -> Any:
-        """Return the keys, ``y`` and the columns that ``update`` gives, in X's kind of frame.
+        """Return a table of the key columns, ``y`` and the combined forecasts.
 
-        utilsforecast evaluates and plots it as it is.
+        It is the same kind of data frame as X, and names its forecasts as ``update`` does.
+        utilsforecast can evaluate and plot it as it is.
 
         Examples
         --------
@@ -503,7 +507,7 @@ class CombinerBacktestResult(BacktestResult):
     def for_series(self, series: Hashable | list[Hashable]) -> Self:
         """Return the part of this result that covers some of the series.
 
-        Its summary and plots are theirs alone, and its `estimator` is still the whole one.
+        Its summary and plots cover those series only. Its `estimator` still covers all series.
 
         Parameters
         ----------
@@ -553,8 +557,8 @@ class CombinerBacktestResult(BacktestResult):
         DataFrame
             By expert, the rows are the aggregate, the plain average, the plain median and each
             expert, with the columns of :meth:`BacktestResult.summary`. One more column, ``ratio``,
-            is the loss over the plain median's on the same rows. It is a geometric mean over the
-            series, so that each counts once whatever its units.
+            is the loss divided by the plain median's on the same rows. It is a geometric mean over
+            the series, so that each counts once whatever its units.
 
             By series or by horizon, the columns are the aggregate's ``mean_loss``, the
             ``plain_median_loss``, their ``ratio``, the ``best_expert`` in hindsight with its loss,

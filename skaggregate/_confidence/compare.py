@@ -39,19 +39,19 @@ def compare(
     anytime: bool = True,
     delay: int = 0,
 ) -> pd.DataFrame:
-    """Say how far each column's mean loss lies above the reference's, and how sure that is.
+    """Give a confidence interval for each column's mean loss minus that of a reference.
 
     Parameters
     ----------
     losses : DataFrame or array of shape (n_rows, n_columns)
-        A row per outcome, in order. NaN means asleep: a column is compared with the reference on
-        the rows that both have. Rows that share their luck, such as the series of one day, should
-        be summed first; :meth:`BacktestResult.compare` does so.
+        A row per outcome, in order. NaN marks a missing forecast, and a column is compared with the
+        reference on the rows that both have. Rows with correlated errors, such as the series of one
+        day, should be summed first; :meth:`BacktestResult.compare` does so.
     reference : column label
         For an array, a position.
     confidence : float, default=0.95
-        The level of each interval by itself. To pick among many columns, use the aggregator's
-        ``contenders_``, which allows for their number.
+        The confidence level of each interval, with no correction for their number. To pick among
+        many columns, use the aggregator's ``contenders_``, which allows for their number.
     loss_bound : float or None, default=None
         A number B such that every loss is known beforehand to lie in [0, B], as with 1 for the
         Brier loss. The level of an anytime interval is then exact. With None the scale is
@@ -59,13 +59,14 @@ def compare(
         fail while rare, large losses have yet to show.
     anytime : bool, default=True
         True gives confidence sequences: call this after every row, and stop when you like. With
-        probability `confidence`, a column's interval holds at all those times at once. It is for
-        the mean, over the rows so far, of the difference to be expected of each row given the
-        earlier ones. So the rows need not be independent or alike, but it is no forecast.
+        probability `confidence`, a column's interval holds at all those times at once. The quantity
+        that it estimates is the expected difference on each row, given the earlier rows, averaged
+        over the rows so far. So the rows need not be i.i.d., but the interval says nothing about
+        later rows.
 
         False gives a narrower interval for a single look, as after a backtest: Diebold and
-        Mariano's test. Its level is asymptotic. If the index holds dates, it allows for the luck
-        that the rows of one date share.
+        Mariano's test. Its level is asymptotic. If the index holds dates, it allows for correlation
+        between the rows of one date.
     delay : int, default=0
         How many rows late each outcome came: h - 1 for forecasts made h rows ahead.
 

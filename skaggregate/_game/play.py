@@ -24,8 +24,8 @@ class PlayResult(Saved):
     Attributes
     ----------
     regret : ndarray of shape (T,)
-        After each round, the sum of ``<weights, losses>`` minus the least cumulative loss, in the
-        units of the losses and without clipping.
+        After each round, the total so far of ``weights @ losses``, minus the best expert's total
+        loss. It is in the units of the losses, without clipping.
     final_weights : ndarray of shape (N,)
         The weights for the round after the last.
     weights : ndarray of shape (T, N) or None
@@ -64,7 +64,8 @@ def play(
     prior : sequence or dict, default=None
         Positive starting weights. Expert i stands for ``prior[i] / min(prior)`` identical experts.
     loss_bound : float or "adaptive", default=1.0
-        Losses above a number are clipped to it with a warning, and negative ones are refused.
+        With a number, larger losses are clipped to it with a warning, and negative ones are an
+        error. "adaptive" learns the scale from the losses.
     return_weights : bool, default=False
         Whether to keep the T × N weights.
 

@@ -3,11 +3,11 @@
 An oracle is fitted and scored on the same rows, so it is a yardstick and cannot be used to predict.
 
 A NaN or infinite forecast means that the expert is asleep, and a row on which all sleep is left
-out. To compare all experts on the same rows, a sleeper is charged an estimate: the mean loss of
-those awake, plus the margin by which it trails that mean when it is awake itself. In a blend, the
-plain average of those awake stands in for its forecast. These means leave out a broken expert,
-which is one whose mean loss is over 100 times the median expert's. An expert that never wakes is
-never chosen.
+out. To compare all experts on the same rows, the loss of an expert that is asleep is estimated. The
+estimate is the mean loss of those that did forecast, plus the amount by which this expert exceeds
+that mean on the rows that it forecasts. In a blend, a missing forecast is replaced by the plain
+average of the others. These means leave out any expert whose mean loss is over 100 times the median
+expert's. An expert that never forecasts is never chosen.
 """
 
 from .._saving.paths import publish as _publish

@@ -63,9 +63,10 @@ def best_expert(
     Parameters
     ----------
     forecasts : array-like of shape (n_rows, n_experts) or (n_rows, n_experts, n_outputs)
-        As :class:`~skaggregate.OnlineExpertAggregator` takes stored forecasts: values, the
-        probability of the second class, or with a last axis for the outputs or classes.
+        The experts' forecasts. For two classes, give the probability of the second class. For
+        several outputs or more classes, add a last axis.
     y : array-like of shape (n_rows,) or (n_rows, n_outputs)
+        The outcomes.
     loss : str, Loss or callable, default="auto"
         As in the aggregator. The default is the squared error.
     classes : array-like, default=None
@@ -90,8 +91,17 @@ def best_convex_blend(
 ) -> OracleResult:
     """Find the best fixed weights that are not negative and sum to 1.
 
-    The parameters are those of :func:`best_expert`. The log loss is minimised without its floor,
-    which is not convex, and then reported with it.
+    The log loss's floor would make the problem non-convex, so it is ignored in finding the weights,
+    and applied in reporting their loss.
+
+    Parameters
+    ----------
+    forecasts, y : array-like
+        The experts' forecasts and the outcomes, as in :func:`best_expert`.
+    loss : str or Loss, default="auto"
+        Any built-in loss but "zero_one". The default is the squared error.
+    classes : array-like, default=None
+        All the labels, if y does not show them all.
 
     Returns
     -------
@@ -114,8 +124,15 @@ def best_convex_blend(
 def best_linear_blend(forecasts: Values, y: Values, *, loss: LossLike = "auto") -> OracleResult:
     """Find the best fixed weights of any sign and sum, with no intercept.
 
-    The parameters are those of :func:`best_expert`. With few rows for each expert it overfits, and
-    with no more rows than experts its loss is as a rule 0.
+    With few rows for each expert it overfits, and with no more rows than experts its loss is
+    usually 0.
+
+    Parameters
+    ----------
+    forecasts, y : array-like
+        The experts' forecasts and the outcomes, as in :func:`best_expert`.
+    loss : str or Loss, default="auto"
+        Any built-in regression loss. The default is the squared error.
 
     Returns
     -------
@@ -146,8 +163,18 @@ def best_sequence(
 ) -> OracleResult:
     """Find the best sequence of experts that changes expert at most `n_switches` times.
 
-    The other parameters are those of :func:`best_expert`, and any loss will do. Time grows as
-    rows × experts × switches, and memory as rows × switches.
+    Any loss will do. Time grows as rows × experts × switches, and memory as rows × switches.
+
+    Parameters
+    ----------
+    forecasts, y : array-like
+        The experts' forecasts and the outcomes, as in :func:`best_expert`.
+    n_switches : int
+        The most times that the sequence may change expert.
+    loss : str, Loss or callable, default="auto"
+        As in the aggregator. The default is the squared error.
+    classes : array-like, default=None
+        All the labels, if y does not show them all.
 
     Returns
     -------

@@ -23,8 +23,8 @@ class ConfidenceDisplay(Display):
     A band that lies above 0 shows its column to be worse than the reference, whenever you look.
     See :func:`~skaggregate.compare`. The y axis fits the later intervals, as the first are wide.
 
-    Bands would hide one another, so where they overlap only one is shaded: that whose column ends
-    nearest to the reference. Every column's last interval stands as a bar on the right.
+    Bands would hide one another, so where they overlap, only the band of the column that ends
+    nearest to the reference is shaded. Every column's last interval stands as a bar on the right.
 
     Parameters
     ----------
@@ -78,7 +78,7 @@ class ConfidenceDisplay(Display):
         reference : column label
             The column that the others are compared with.
         confidence : float, default=0.95
-            The level of each band by itself.
+            The confidence level of each band, with no correction for their number.
         max_experts : int, default=6
             How many columns to draw. Those that end with the least difference are chosen.
         ax : matplotlib Axes, default=None
@@ -120,7 +120,7 @@ class ConfidenceDisplay(Display):
         reference : column label
             The column that the others are compared with.
         confidence : float, default=0.95
-            The level of each band by itself.
+            The confidence level of each band, with no correction for their number.
         loss_bound : float or None, default=None
             A number that no loss can exceed, which makes the level exact.
         max_experts : int, default=6

@@ -42,7 +42,7 @@ _FURTHEST = 8  # any other line is in view if it goes at most this many times as
 
 @dataclass(eq=False, repr=False)
 class WeightsDisplay(Display):
-    """The experts' weights over time, as a stack that fills the height.
+    """The experts' weights over time, as a stacked area chart.
 
     The experts whose weight rose highest are coloured and named, and the others are grey. On a
     long stream each step shows the mean over a run of rounds. The early runs are short, so
@@ -155,13 +155,13 @@ class LossDisplay(Display):
     """Each expert's loss over time, beside the aggregate's and the plain average's.
 
     The experts with the least loss are coloured and named, and the others are grey. The y axis fits
-    the best lines. Those so far out that they would flatten these are marked "off the scale".
+    the best lines. Lines that are too far from these to fit are marked "off the scale".
 
     Parameters
     ----------
     losses : DataFrame or array of shape (n_rounds, n_experts)
-        Each round's losses. An index of dates in order becomes the x axis. NaN is only for a round
-        that counts for no one.
+        Each round's losses. An index of dates in order becomes the x axis. Use NaN only for a round
+        in which no expert is scored.
     aggregate, plain_average, plain_median : array of shape (n_rounds,) or None, default=None
         Their losses in each round.
 
@@ -198,8 +198,9 @@ class LossDisplay(Display):
     ) -> Self:
         """Draw the losses of a result.
 
-        An expert that missed a row is charged for it as in the summary. In a live result it keeps
-        its distance from the aggregate instead. For a combiner, a round is a step with its rows.
+        On a row that an expert missed, its loss is estimated as in the summary. In a live result,
+        it is given the aggregate's loss instead. For a combiner, all the rows of one step are drawn
+        as one round.
 
         Parameters
         ----------
@@ -310,7 +311,9 @@ class LossDisplay(Display):
 
 @dataclass(eq=False, repr=False)
 class RegretDisplay(Display):
-    """Our total loss minus that of the best expert so far, under its worst-case bound.
+    """The regret over time, and its worst-case bound.
+
+    The regret is the aggregate's total loss minus that of the best expert so far.
 
     Parameters
     ----------
@@ -352,8 +355,8 @@ class RegretDisplay(Display):
 
         The bound is drawn only where the paper's theorems give it: in a backtest of Hedge,
         FTRL-CARE or Meta-CARE under a fixed ``loss_bound`` that clipped nothing, with no delay,
-        blocks or sleepers, and with either ``combine="average"`` and a convex loss, or
-        ``combine="sample"``. Otherwise `note` says what stands in the way.
+        blocks or missing forecasts, and with either ``combine="average"`` and a convex loss, or
+        ``combine="sample"``. Otherwise `note` says why there is no bound.
 
         Parameters
         ----------

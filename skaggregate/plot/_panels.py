@@ -24,7 +24,7 @@ _MOST_SERIES_NAMED = 30
 class FanDisplay(Display):
     """One series' central intervals as bands, darkest in the middle, and its outcomes as dots.
 
-    A level that has no partner on the other side of 0.5 is drawn as a line.
+    A band needs two matching levels, such as 0.1 and 0.9. Any other level is drawn as a line.
 
     Parameters
     ----------
@@ -178,7 +178,7 @@ class FanDisplay(Display):
 
 @dataclass(eq=False, repr=False)
 class CalibrationDisplay(Display):
-    """The share of outcomes below each level's quantile. On the diagonal, it equals the level.
+    """The share of outcomes below each quantile. Calibrated forecasts lie on the diagonal.
 
     An outcome that equals its quantile, such as a zero, counts on whichever side brings the share
     nearer the level, as the definition of a quantile allows.
@@ -188,7 +188,8 @@ class CalibrationDisplay(Display):
     shares : DataFrame of shape (n_levels, n_lines)
         Its index holds the levels. The first column is drawn in black.
     by_series : array of shape (n_series, n_levels) or None, default=None
-        The first column for each series. A grey bar spans the middle 80% of them.
+        The same shares as in the first column, but for each series. A grey bar spans the middle 80%
+        of the series.
 
     Attributes
     ----------
@@ -292,7 +293,7 @@ class CalibrationDisplay(Display):
 
 @dataclass(eq=False, repr=False)
 class SeriesDisplay(Display):
-    """Each series' loss over the plain median's, sorted, on a logarithmic axis.
+    """Each series' loss divided by the plain median's, sorted, on a logarithmic axis.
 
     Up to 30 series are named. One whose ratio is 0 or undefined is left out, and counted.
 

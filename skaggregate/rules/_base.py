@@ -26,8 +26,9 @@ class Rule(BaseEstimator, Generic[State]):
     ----------
     needs_bound : bool, default=True
         If True, the rule sees losses in [0, 1]. Under the adaptive bound they are divided by the
-        widest spread so far. Set it to False in a rule that finds its own scale. Without a fixed
-        bound, that rule sees each loss minus the least loss of the round.
+        widest spread so far, where a round's spread is its largest loss minus its smallest. Set it
+        to False in a rule that finds its own scale. Without a fixed bound, that rule sees each loss
+        minus the least loss of the round.
 
     Examples
     --------

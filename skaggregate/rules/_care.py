@@ -262,8 +262,8 @@ class MetaCARE(PaperRule):
     Parameters
     ----------
     c_hedge : float, default=1.0
-        As in :class:`Hedge`. The paper's theorem prints ``sqrt(ln N)`` for it. Hedge's rate has
-        that factor already, so the default here is 1.
+        As in :class:`Hedge`. The paper's theorem sets it to ``sqrt(ln N)``. Hedge's rate has that
+        factor already, so the default here is 1.
     c_care1, c_care2 : float, default=1.0
         As in :class:`FTRLCARE`.
     c_meta : float, default=1.0

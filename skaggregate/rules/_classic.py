@@ -144,7 +144,7 @@ def _log_weights_of_adahedge(table: Array, scalars: Array, present: Array, out: 
 
 
 class AdaHedge(ExponentialWeights):
-    """AdaHedge: exponential weights whose rate falls only as far as the data force it to.
+    """AdaHedge: exponential weights with a learning rate that adapts to the data.
 
     It finds its own scale, so it needs no bound on the losses. With N experts whose total losses
     are L, it plays::

@@ -244,11 +244,12 @@ class Tracking(CompiledRule):
     again. Every learning rate follows the variance of the losses that its learner has seen, so the
     result does not depend on the units. No regret bound has been proved for it.
 
-    Four of the learners are *anchors*. Two of these look for the best blend of the experts, from
-    the loss linearised at their own prediction. The other two look for the best single expert. One
-    of each pair remembers everything, and the other about 100 rounds. The last anchor also lets no
-    expert fall far behind. The other eight learners are the anchors with a mild or a strong *tilt*
-    towards the experts that did best in the last round or two.
+    There are four basic learners. Two of these look for the best blend of the experts, from the
+    loss linearised at their own prediction. The other two look for the best single expert. One of
+    each pair remembers everything, and the other about 100 rounds. The one that seeks a single
+    expert with a short memory also lets no expert fall far behind. Each basic learner has two
+    variants, which shift its weights a little or a lot towards the experts that did best in the
+    last round or two.
 
     The rule linearises by itself if the loss has a gradient and `loss_bound` is not a number.
     Otherwise every learner uses the plain losses. After ``add_expert`` or ``remove_expert``, every

@@ -150,9 +150,9 @@ def adversarial_with_gap(
 ) -> LossSources:
     """The sources vary, but the first expert always leads by at least the gap.
 
-    The paper names this class of streams, and the instance is ours. The first expert loses
+    The paper describes this kind of stream, and this example of it is ours. The first expert loses
     ``(1 - gap) / 2``. The rest form two teams: one trails by just the gap and the other loses 1,
-    and the chooser says which.
+    and the chooser picks which team does which in each round.
 
     Parameters
     ----------

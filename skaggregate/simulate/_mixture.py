@@ -41,7 +41,8 @@ class MixtureOfSources(Scenario):
     combined predictions; it is negative when the blend beats every expert.
 
     With ``stack=True`` the stack learns afresh in each run, from the rows of X too. It has no fixed
-    means, so it is not among `expert_names`, and both regrets are against the best of the others.
+    mean losses, so it is not among `expert_names`, and both regrets are against the best of the
+    others.
 
     Parameters
     ----------

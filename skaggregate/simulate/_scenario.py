@@ -119,15 +119,16 @@ class Scenario:
         rule : str or Rule
             A rule's name, or an object from :mod:`skaggregate.rules`.
         n_rounds : int or sequence of int
-            The checkpoints. A single number stands for about ten a decade, ending with it.
+            The rounds at which to record the regret. A single number is the last round, and the
+            regret is then recorded about ten times for each power of ten.
         seed : int, default=0
             Seeds the random draws.
 
         Returns
         -------
         DataFrame
-            The columns ``n_rounds`` and ``regret``, which is the sum of ``<weights, losses>`` minus
-            the least cumulative loss.
+            The columns ``n_rounds`` and ``regret``, which is the total of ``weights @ losses``
+            minus the best expert's total loss.
 
         Examples
         --------

@@ -51,7 +51,8 @@ def sweep(
         A scenario, or a function or class that builds one. It is called once for each combination
         of `n_experts`, `n_sources` and `scenario_params`, with those that were given as keywords.
     n_rounds : int or sequence of int
-        The checkpoints. A single number stands for about ten a decade, ending with it.
+        The checkpoints, or rounds at which to record the regret. A single number is the last round,
+        and there are then about ten checkpoints for each power of ten.
     rules : sequence or dict of (str or Rule), default=("hedge", "ftrl-care", "meta-care")
         A dict's keys become the labels.
     constants : dict of lists, or list of such dicts, default=None
@@ -74,8 +75,8 @@ def sweep(
     DataFrame
         A row for each run and checkpoint: ``rule``, ``c_hedge``, ``c_care1``, ``c_care2``,
         ``c_meta``, ``n_experts``, ``n_sources``, any other swept parameter, ``seed``, and the
-        columns of :meth:`Scenario.run`: ``n_rounds`` and ``regret``. A constant that is neither
-        swept nor the rule's own reads 1.
+        columns of :meth:`Scenario.run`: ``n_rounds`` and ``regret``. A constant that is not swept,
+        and that the rule does not have, is shown as 1.
 
     Raises
     ------

@@ -28,7 +28,7 @@ def worst_case_bound(rule: RuleLike, n_rounds: ArrayLike, n_experts: float) -> B
     Parameters
     ----------
     rule : {"hedge", "ftrl-care", "meta-care"} or Rule
-        One of the paper's three rules. An object brings its constants.
+        One of the paper's three rules. A rule object supplies its own constants.
     n_rounds : float or array-like
         The number of rounds, T.
     n_experts : float
@@ -59,7 +59,7 @@ def expected_regret_bound(
     It holds however an adversary picks each round's distribution from a convex set with these
     two quantities. The paper's sharper bound starts at :func:`adaptation_time`. Before then, and
     wherever it is the smaller, :func:`worst_case_bound` is returned, so the result is a valid
-    bound at every horizon. A single run may exceed it.
+    bound for every T. A single run may exceed it.
 
     For Meta-CARE the paper states only the order. The constants here are ours, found by following
     its proof: the smaller of the two learners' bounds plus the cost of mixing them, which stops
@@ -236,8 +236,9 @@ def minimax_lower_bound(
     """Return an expected regret that no rule can stay below on all streams of this kind.
 
     * With several effective experts, it is ``sqrt(T ln N0) / 10``, for a gap up to 1/2. The paper
-      proves it from an unnamed horizon on, so each horizon is checked here against the game in
-      its proof. The check passes from the first round on for N0 up to 10**8.
+      proves it for all large enough T, without saying how large. So this function checks each T
+      against the game in the paper's proof. The check passes from the first round on for N0 up to
+      10**8.
     * With one, it is ``ln N / (256 gap)``, for a gap below 1/4 and ``T >= ln N / (16 gap**2)``.
       The paper takes this from Mourtada and Gaïffas.
 
@@ -255,12 +256,12 @@ def minimax_lower_bound(
     Returns
     -------
     float or ndarray
-        Shaped like `n_rounds`, with NaN at horizons too short for the theorem.
+        Shaped like `n_rounds`, with NaN where T is too small for the theorem.
 
     Raises
     ------
     ValueError
-        If the theorem covers no horizon at all.
+        If the theorem covers no T at all.
 
     Examples
     --------
@@ -304,7 +305,7 @@ def hedge_lower_bound(
     Parameters
     ----------
     rule : "hedge" or Hedge
-        An object brings its constant.
+        A ``Hedge`` object supplies its own ``c_hedge``.
     n_rounds : float or array-like
         The number of rounds, T.
     n_experts : float
@@ -315,7 +316,7 @@ def hedge_lower_bound(
     Returns
     -------
     float or ndarray
-        Shaped like `n_rounds`, with NaN at horizons too short for the theorem. At first it may be
+        Shaped like `n_rounds`, with NaN where T is too small for the theorem. At first it may be
         negative, and so says nothing.
 
     Raises

@@ -83,8 +83,8 @@ def effective_experts(mean_losses: Values, *, prior: Prior | None = None) -> Eff
 
     Expert i's gap is ``min over α of max over j of α · (μ_i - μ_j)``, where α mixes the sources
     and μ_i holds the expert's mean losses. It is found by a linear program, and the result does not
-    depend on the units. A gap counts as 0 if it is within rounding of the means, or if it is under
-    1e-9 of the least by which the expert trails on a single source.
+    depend on the units. A gap counts as 0 if it is within rounding of the means, or if it is less
+    than 1e-9 times the smallest margin by which the expert trails on any one source.
 
     Parameters
     ----------
