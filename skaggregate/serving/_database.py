@@ -1,6 +1,7 @@
 """Connections to SQLite or PostgreSQL that are durable, and that fail soon and clearly."""
 
 import os
+import selectors
 import sqlite3
 import time
 import weakref
@@ -71,7 +72,7 @@ class Database:
         options: dict[str, Any] = {"pool_size": 5, "max_overflow": -1}
         if not self.is_sqlite:
             url = url.update_query_dict(_TO_NOTICE_A_LOST_SERVER | dict(url.query))
-            options |= {"isolation_level": "READ COMMITTED", "pool_pre_ping": True}
+            options |= {"isolation_level": "READ COMMITTED"}
         elif is_in_memory:  # it lives in one connection, taken in turns
             options = {"pool_size": 1, "max_overflow": 0, "poolclass": sa.QueuePool}
             options["connect_args"] = {"check_same_thread": False}
@@ -79,28 +80,41 @@ class Database:
             url = url.update_query_dict({"timeout": str(_WAIT_SECONDS)} | dict(url.query))
             if "uri" not in url.query:
                 self.path = os.path.abspath(str(url.database))
-        self.engine = sa.create_engine(url, hide_parameters=True, **options)
-        sa.event.listen(
-            self.engine, "connect", _set_up_sqlite if self.is_sqlite else _set_up_server
-        )
-        weakref.finalize(self, self.engine.dispose)
-        if not is_in_memory:
-            _ENGINES.add(self.engine)
+        self._engine = self._autocommitting = self._start(url, options, may_close=not is_in_memory)
+        if not self.is_sqlite:  # a lone statement then takes one trip to the server, and not three
+            self._autocommitting = self._start(url, options | {"isolation_level": "AUTOCOMMIT"})
         self._file: tuple[int, int] | None = None
 
+    def _start(self, url: sa.URL, options: dict[str, Any], may_close: bool = True) -> sa.Engine:
+        engine = sa.create_engine(url, hide_parameters=True, **options)
+        sa.event.listen(engine, "connect", _set_up_sqlite if self.is_sqlite else _set_up_server)
+        if not self.is_sqlite:
+            sa.event.listen(engine, "checkout", _replace_if_closed)
+        weakref.finalize(self, engine.dispose)
+        if may_close:
+            _ENGINES.add(engine)
+        return engine
+
+    def close(self) -> None:
+        self._engine.dispose()
+        self._autocommitting.dispose()
+
     @contextmanager
-    def connect(self) -> Iterator[sa.Connection]:
-        """Whatever is not committed within it is rolled back."""
+    def connect(self, *, in_transaction: bool = True) -> Iterator[sa.Connection]:
+        """Whatever is not committed is rolled back. Reads, or one write, need no transaction."""
+        engine = self._engine if in_transaction else self._autocommitting
         try:
             if self._file:
                 self._check_file()
-            with self.engine.connect() as connection:
+            with engine.connect() as connection:
                 if self.path and not self._file:
                     self._check_file()
                 yield connection
         except sa.exc.IntegrityError:
             raise
         except (sa.exc.DBAPIError, sa.exc.TimeoutError) as error:
+            if getattr(error, "connection_invalidated", False):  # so are the others, then
+                self.close()
             raise self.failure(str(getattr(error, "orig", error))) from None
 
     def _check_file(self) -> None:
@@ -111,7 +125,7 @@ class Database:
             raise self.failure(f"its file is gone ({error.strerror})") from None
         file = status.st_dev, status.st_ino
         if self._file not in (None, file):
-            self.engine.dispose()
+            self.close()
         self._file = file
 
     def failure(self, cause: str) -> DatabaseError:
@@ -158,6 +172,14 @@ def _set_up_sqlite(connection: sqlite3.Connection, _: object) -> None:
             if "locked" not in str(error) or time.monotonic() > deadline:
                 raise
             time.sleep(0.01)
+
+
+def _replace_if_closed(connection: Any, *_: object) -> None:
+    """A server says nothing on an idle connection but goodbye. Listening is quicker than a ping."""
+    with getattr(selectors, "PollSelector", selectors.SelectSelector)() as selector:
+        selector.register(connection.fileno(), selectors.EVENT_READ)
+        if selector.select(timeout=0):
+            raise sa.exc.DisconnectionError
 
 
 def _set_up_server(connection: Any, _: object) -> None:

@@ -73,8 +73,8 @@ class Replica:
         self._last_layout: tuple[Layout, int] | None = None
 
     @contextmanager
-    def connect(self) -> Iterator[Log]:
-        with self.database.connect() as connection:
+    def connect(self, *, in_transaction: bool = False) -> Iterator[Log]:
+        with self.database.connect(in_transaction=in_transaction) as connection:
             yield Log(connection, self.key)
 
     def caught_up(self) -> Stream | None:
@@ -94,7 +94,7 @@ class Replica:
     @contextmanager
     def lesson(self, labelled_at: int | None = None) -> Iterator[Lesson]:
         """Without a `commit`, it leaves no trace."""
-        with self.connect() as log:
+        with self.connect(in_transaction=True) as log:
             state = self._state
             number, stamp, checkpoint = self._present(log.begin_lesson(labelled_at))
             before = number - 1, stamp - stamp_of(labelled_at)

@@ -177,7 +177,7 @@ class Service:
             return IssuedRecord(issue)
         of_shadows = self._shadows.ask(features, issue)
         served = Served(issue.form, issue.rounds, weights, list(self._shadows.models), of_shadows)
-        with self._replica.connect() as log:
+        with self._replica.connect(in_transaction=len(texts) > 1) as log:
             if earlier := self._store(log, texts, served):
                 served = gather(earlier, partial(self._replica.layout, log), stream.schema)
         self._shadows.warn_of_failures()
@@ -415,7 +415,7 @@ class Service:
 
     def close(self) -> None:
         """Close the connections. Nothing is lost without this, and a later call opens new ones."""
-        self._replica.database.engine.dispose()
+        self._replica.database.close()
 
     def __repr__(self) -> str:
         return f"<Service {self._replica.name!r} on {self._replica.database.label}>"
