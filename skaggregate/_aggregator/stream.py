@@ -102,7 +102,7 @@ class Rounds(NamedTuple):
     served: Array | None = None  # rows × outputs
 
     def take(self, rows: slice | np.ndarray) -> "Rounds":
-        return self._make([None if part is None else part[rows] for part in self])
+        return Rounds._make([None if part is None else part[rows] for part in self])
 
     @classmethod
     def joined(cls, blocks: list["Rounds"]) -> "Rounds":
