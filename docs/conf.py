@@ -35,7 +35,7 @@ _arguments = ["--small"] if os.environ.get("SKAGGREGATE_SMALL_GALLERY") else []
 sphinx_gallery_conf = {
     "examples_dirs": str(_examples),
     "gallery_dirs": "gallery",
-    "ignore_pattern": r"[\\/]_\w+\.py",
+    "ignore_pattern": r"(^|[\\/])_\w+\.py",
     "filename_pattern": r"(?<!web_service)\.py$",  # that one is shown, but starts a server
     "reset_argv": lambda *_: _arguments,
     "within_subsection_order": "FileNameSortKey",

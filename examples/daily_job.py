@@ -1,4 +1,8 @@
-"""A daily job: load the combiner, hand it the sales so far and today's forecasts, and save it.
+"""
+A daily forecasting job
+=======================
+
+Each day the job loads a combiner, hands it the sales so far and today's forecasts, and saves it.
 
 The shops and their three forecasters are made up. Each day starts from the file alone, as a new
 process would, and one day runs twice, as happens when a scheduler retries.
@@ -51,7 +55,7 @@ def show(title: str, table: pd.DataFrame) -> None:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--small", action="store_true", help="10 days, and not 90")
     forecasts, sales = make_up_history(10 if parser.parse_args().small else 90)
     days = sorted(forecasts["made"].unique())

@@ -1,4 +1,8 @@
-"""Combine five pollsters into one estimate of approval, with an interval.
+"""
+Combining five polls
+====================
+
+A combiner turns five pollsters' numbers into one estimate of approval, with an interval.
 
 The data ships with river: five polls of Donald Trump's approval on each of 1,001 days, and
 FiveThirtyEight's estimate, which stands for the outcome. No day is learned before it is predicted.
