@@ -40,6 +40,7 @@ sphinx_gallery_conf = {
     "reset_argv": lambda *_: _arguments,
     "within_subsection_order": "FileNameSortKey",
     "download_all_examples": False,
+    "remove_config_comments": True,
     "write_computation_times": False,
 }
 suppress_warnings = ["config.cache"]  # the function above cannot be pickled

@@ -9,6 +9,8 @@ page to ``report.html``. One model goes stale halfway, and the weights show the 
 With ``--picture FILE``, Chromium also takes a picture of the top of the page.
 """
 
+# sphinx_gallery_thumbnail_path = "images/report.png"
+
 import argparse
 from pathlib import Path
 
@@ -45,4 +47,4 @@ result.report(page)
 print("Wrote", page)
 
 if arguments.picture:
-    chromium(page, "--window-size=1060,1475", f"--screenshot={arguments.picture.resolve()}")
+    chromium(page, "--window-size=1060,1420", f"--screenshot={arguments.picture.resolve()}")
