@@ -80,8 +80,8 @@ class Period:
         period = self._best_guess(leads)
         counts = period._count(leads)
         if period._has_business_days():
-            ends = self._days(target) + 1
-            counts = np.busday_count(ends - counts, ends)
+            ends = self._days(target) + np.timedelta64(1, "D")
+            counts = np.busday_count(ends - counts.astype("m8[D]"), ends)
         if period.months > 0:
             # The first of a month is ahead of any day in the month before, however late.
             days = self._days(target)

@@ -133,6 +133,12 @@ def test_metadata_routing_does_not_drop_weights_that_no_one_has_asked_about(regr
     _, X, y = regression
     agg = OnlineExpertAggregator([make_pipeline(Ridge())], expert_training="holdout")
     assert has_fit_parameter(agg, "sample_weight")
-    with sklearn.config_context(enable_metadata_routing=True), pytest.raises(Exception) as caught:
-        agg.fit(X, y, sample_weight=y)
-    assert isinstance(caught.value.__cause__, UnsetMetadataPassedError)
+    with sklearn.config_context(enable_metadata_routing=True):
+        try:
+            expected = make_pipeline(Ridge()).fit(X[:121], y[:121], sample_weight=y[:121])
+        except UnsetMetadataPassedError:  # before scikit-learn 1.10
+            with pytest.raises(Exception) as caught:
+                agg.fit(X, y, sample_weight=y)
+            assert isinstance(caught.value.__cause__, UnsetMetadataPassedError)
+        else:
+            assert_allclose(agg.fit(X, y, sample_weight=y).predict(X), expected.predict(X))
