@@ -2,6 +2,7 @@
 
 import pickle
 from collections import defaultdict
+from itertools import pairwise
 from operator import itemgetter
 
 import numpy as np
@@ -124,6 +125,33 @@ def test_the_best_stays_among_those_called(fault):
     assert all(BEST in seen[row] for row in range(2000))
     if fault in ("diverged", "dead"):
         assert not any("m0" in seen[row] for row in range(200, 2000))
+
+
+def test_the_choices_are_those_of_the_plain_statement():
+    forecasts, y = make_stream(3200)
+    forecasts += np.random.default_rng(1).normal(0, 2, (3200, 1))
+    agg, X, seen = spied(forecasts)
+    agg.fit(X, y)
+
+    fade = np.exp(-32 / 2000)
+    excess, counts = np.zeros((2, N_EXPERTS))
+    total_loss = total_count = 0.0
+    called = list(range(N_EXPERTS))
+    for start, stop in pairwise([0, 200, *range(256, 3201, 32)]):
+        assert seen[start] == {f"m{i}" for i in called}
+        errors = forecasts[start:stop, called] - y[start:stop, None]
+        median = np.quantile(errors**2, 0.5, axis=1, method="lower", keepdims=True)
+        blend_loss = (errors.mean(axis=1, where=errors**2 <= 100 * median) ** 2).sum()
+        excess, counts = fade * excess, fade * counts
+        excess[called] += (errors**2).sum(axis=0) - blend_loss
+        counts[called] += stop - start
+        total_loss = fade * total_loss + blend_loss
+        total_count = fade * total_count + stop - start
+
+        gap = excess / counts / (total_loss / total_count)
+        champions = list(np.argsort(gap + counts**-0.5)[:2])
+        challengers = [i for i in np.argsort(gap - counts**-0.5) if i not in champions][:2]
+        called = champions + challengers
 
 
 def test_a_champion_that_fails_is_replaced_by_one_that_has_improved():

@@ -37,8 +37,9 @@ def labels(ids):
 
 def assert_learned_once(service, ids):
     losses = [((rows(ids)[:, 0] / 2 - labels(ids)) ** 2).sum(), ((1 - labels(ids)) ** 2).sum()]
-    assert service.aggregator_.n_rounds_ == service.status().labelled == len(ids)
-    assert service.aggregator_.cumulative_losses_.tolist() == losses
+    learned = service.aggregator_  # read once, since a second reading may mend the first
+    assert learned.cumulative_losses_.tolist() == losses
+    assert learned.n_rounds_ == service.status().labelled == len(ids)
 
 
 @forks
@@ -298,3 +299,23 @@ def test_a_worker_that_idles_through_a_restore_follows_the_new_history(tmp_path,
         for i in range(1, 1 + n_later):
             busy.learn([i], labels([i]))
         assert_learned_once(idle, range(1 + n_later))
+
+
+def test_requests_that_expire_while_a_worker_catches_up_are_not_skipped(start, clock):
+    idle, busy = start(aggregator(), keep=None), start(aggregator(), keep="1h")
+    busy.issue(rows(range(3)), range(3))
+    busy.learn([0], labels([0]))  # the first label makes a checkpoint
+    busy.learn([1, 2], labels([1, 2]))
+    late = []
+
+    def expire_before_the_replay(connection, cursor, statement, *_):
+        if "ORDER BY skaggregate_requests.lesson" in statement and not late:
+            clock.now += 7200
+            late.append(busy.status().expired)
+
+    sa.event.listen(sa.Engine, "before_cursor_execute", expire_before_the_replay)
+    try:
+        assert idle.aggregator_.n_rounds_ == 3
+    finally:
+        sa.event.remove(sa.Engine, "before_cursor_execute", expire_before_the_replay)
+    assert late == [3]
