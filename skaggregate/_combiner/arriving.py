@@ -12,7 +12,7 @@ from .._input.parameters import shortlist
 from ..exceptions import _warn
 from .clock import DateClock
 from .inputs import GivenOutcomes, SortedRows
-from .memory import LONGEST_STALL, N_REVISED, STALL, Memory
+from .memory import LONGEST_STALL, N_CLOSED, N_REVISED, STALL, Memory
 from .method import Indices
 from .tables import NEVER, Closed, Forecasts, Outcomes, Ticks, assigned, find_rows, look_up
 from .times import due_times
@@ -101,10 +101,14 @@ def _find_history(
     is_pending = find_cases(new, among=memory.pending) >= 0
     is_closed = find_cases(new, among=memory.closed) >= 0
     is_too_old = (new.time <= last_times) & (new.target <= memory.closed_after) & ~is_pending
-    # In a table that runs on to rows that are known, the older rows are taken for history too.
-    if is_too_old.any() and not (is_pending | is_closed).any():
+    is_doubtful = is_too_old
+    if is_too_old.any() and (is_pending | is_closed).any():
+        # History may be sent again, but a series cannot have more of it than ever came.
+        n_past = np.bincount(new.series[is_too_old | is_closed], minlength=len(memory.series))
+        is_doubtful = is_too_old & (n_past > memory.series.totals[:, N_CLOSED])[new.series]
+    if is_doubtful.any():
         _warn(
-            f"{is_too_old.sum():,} row(s), the first for {rows.describe(is_too_old.argmax())}, are "
+            f"{is_doubtful.sum():,} row(s), from {rows.describe(is_doubtful.argmax())} on, are "
             "older than any that are remembered, so they are taken for history and left out. To "
             "learn from forecasts that were never sent before, call fit on the whole history."
         )
@@ -202,6 +206,7 @@ def attach_outcomes(memory: Memory, new: Forecasts, are_all_early: bool) -> Fore
 
 def close(memory: Memory, clock: DateClock, rows: Forecasts) -> None:
     """Note the forecasts that wait no longer, and forget the oldest of those."""
+    memory.count_for_series(rows.series, N_CLOSED)
     rows = rows.where(rows.starts_case())
     closed = memory.closed.followed_by(Closed(rows.series, rows.target, rows.y, rows.time))
     is_kept = closed.target >= clock.now - clock.patience(rows)

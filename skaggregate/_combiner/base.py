@@ -118,7 +118,7 @@ class Combiner(RegressorMixin, EnsembleOfExperts[Memory]):
             To tell the two apart, the combiner remembers the keys of the forecasts of the last 100
             steps, or with very many series, of the last 100,000 to a million forecasts. It assumes
             that still older rows were sent before. That gives a warning, unless the table also has
-            rows that it remembers.
+            rows that it remembers, and no series has more past rows in it than it ever sent.
         outcomes : DataFrame or None, default=None
             The `series` and `target_time` columns, and the column `outcome`. They may come in any
             order and any number of times, but two different values in one call are an error. A

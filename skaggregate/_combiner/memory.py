@@ -34,9 +34,10 @@ from .tables import (
 
 # The columns of a table of totals. The rival is the expert, or else the plain median.
 N_ROWS, MASS, OUR_LOSS, RIVAL_LOSS, N_GUARDED, N_DROPPED, N_PENDING = range(7)
-# Only for a series: its outcomes revised too late, and its updates on end that learned nothing.
-N_REVISED, STALL, LONGEST_STALL = range(7, 10)
-N_COLUMNS = 10
+# Only for a series: its outcomes revised too late, its updates on end that learned nothing, and its
+# rows that wait no longer, whether or not they counted.
+N_REVISED, STALL, LONGEST_STALL, N_CLOSED = range(7, 11)
+N_COLUMNS = 11
 ROWS_IN_CACHE = 4096  # of the processor
 FEW_SERIES = 64  # it is quicker to copy this many series than to pick out one
 

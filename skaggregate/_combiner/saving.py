@@ -13,7 +13,16 @@ import numpy as np
 from .._saving import SavedForm, own_arrays
 from .calendar import Calendar, Period
 from .inputs import Layout
-from .memory import N_COLUMNS, HorizonTable, Memory, SeriesTable, new_clock
+from .memory import (
+    N_CLOSED,
+    N_COLUMNS,
+    N_DROPPED,
+    N_ROWS,
+    HorizonTable,
+    Memory,
+    SeriesTable,
+    new_clock,
+)
 from .method import State
 from .settings import CombinerSettings
 from .tables import NEVER, NO_ROWS, Closed, Forecasts, Outcomes
@@ -193,7 +202,9 @@ def _upgrade_calendar(saved: SavedForm, scale: TimeScale, delay: Any) -> SavedFo
 
 
 def _widened(totals: np.ndarray) -> np.ndarray:
-    return np.pad(totals, [(0, 0), (0, N_COLUMNS - totals.shape[1])])
+    totals = np.pad(totals, [(0, 0), (0, N_COLUMNS - totals.shape[1])])
+    totals[:, N_CLOSED] = totals[:, N_ROWS] + totals[:, N_DROPPED]
+    return totals
 
 
 UPGRADES = _from_format_1, _from_format_2

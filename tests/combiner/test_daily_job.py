@@ -149,6 +149,19 @@ def test_rows_too_old_to_be_remembered_are_not_left_out_in_silence():
     with pytest.warns(UserWarning, match="older than any that are remembered"):
         assert combiner.update(days[0]).empty
     assert len(combiner.update(table[1:])) == 1
+    with pytest.warns(UserWarning, match="older than any that are remembered"):
+        assert len(combiner.update(table)) == 1
+
+
+def test_a_whole_history_sent_again_gives_a_warning_only_if_it_has_gained_an_old_row():
+    days, truth = make_job(n_days=130, n_horizons=2)
+    table = pd.concat(days).merge(truth)
+    table.loc[20:30, ["ets", "arima", "naive"]] = np.nan
+    sent = table.drop(index=50)
+    combiner = ForecastCombiner(**DATED).fit(sent, sent["y"], sent.index % 3)
+    assert len(combiner.update(sent)) == 6
+    with pytest.warns(UserWarning, match="older than any that are remembered"):
+        combiner.update(table)
 
 
 @pytest.mark.parametrize("lag", [2, 6])
