@@ -3,6 +3,9 @@ import shutil
 import tempfile
 from pathlib import Path
 
+# It keeps progress bars out of the gallery, and tqdm reads it on import.
+os.environ["TQDM_DELAY"] = "inf"
+
 import skaggregate
 
 project = "skaggregate"

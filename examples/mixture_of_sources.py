@@ -18,6 +18,8 @@ pool, the sources and the constants. They set the aggregator's contenders beside
 experts. And they let ``stack=True`` learn from the pixels which scanner an image came from.
 """
 
+# sphinx_gallery_multi_image = "single"
+
 from dataclasses import dataclass
 from functools import cache
 

@@ -11,6 +11,8 @@ The first figure shows regret against time in both games. The second shows it ag
 experts: Hedge's regret keeps growing with the pool, while FTRL-CARE's hardly moves.
 """
 
+# sphinx_gallery_multi_image = "single"
+
 import math
 
 import numpy as np

@@ -44,7 +44,7 @@ result = backtest(combiner, sales, sales["y"])
 print(result.compare("aggregate", anytime=False).round(1))
 page = Path("report.html").resolve()
 result.report(page)
-print("Wrote", page)
+print("Wrote", page.name)
 
 if arguments.picture:
     chromium(page, "--window-size=1060,1420", f"--screenshot={arguments.picture.resolve()}")
