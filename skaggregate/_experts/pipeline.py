@@ -144,11 +144,8 @@ class OnlinePipeline(Saved, Pipeline):
         """
         features = self._features_if_ready(X)
         if features is None:
-            return (
-                self[-1]
-                .issue(self._trial_features(TrainingRows(X, None)))
-                ._holding(copy.deepcopy(X), is_trial=True)
-            )
+            trial = self[-1].issue(self._trial_features(TrainingRows(X, None)))
+            return trial._holding(copy.deepcopy(X), is_trial=True)
         record = self[-1].issue(features)
         return record._holding(copy.deepcopy(X)) if self._trains_transformers else record
 

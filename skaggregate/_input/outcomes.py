@@ -87,17 +87,6 @@ def check_lengths(what: str, n_rows: int | None, y: np.ndarray) -> None:
 # Sample weights
 
 
-def take_sample_weight(method: str, fit_params: dict[str, Any]) -> Any:
-    """`fit` takes it as a loose keyword, since scikit-learn expects a named one to equal repeating
-    rows, which it cannot where order matters."""
-    if unknown := sorted(fit_params.keys() - {"sample_weight"}):
-        raise TypeError(
-            f"{method}() got an unexpected keyword argument {unknown[0]!r}. "
-            "It takes only sample_weight."
-        )
-    return fit_params.get("sample_weight")
-
-
 def read_sample_weight(sample_weight: Any, n_rows: int, X: Any = None) -> Array | None:
     if sample_weight is None:
         return None
