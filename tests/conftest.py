@@ -1,4 +1,5 @@
 import pickle
+import sys
 from contextlib import contextmanager
 
 import numpy as np
@@ -58,6 +59,14 @@ def refused():
         assert learned(agg) == before
 
     return check
+
+
+@pytest.fixture
+def set_switch_interval():
+    """Sets how often threads take turns, until the test ends. A short interval shows races."""
+    usual = sys.getswitchinterval()
+    yield sys.setswitchinterval
+    sys.setswitchinterval(usual)
 
 
 @pytest.fixture

@@ -1,7 +1,6 @@
 """Mistakes of live use that would otherwise give a wrong number in silence."""
 
 import pickle
-import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -99,7 +98,7 @@ def test_a_draw_calls_one_expert_for_one_row():
         assert agg.predict([[0]]).tolist() == calls
 
 
-def test_threads_that_learn_lose_no_row(forecasts):
+def test_threads_that_learn_lose_no_row(forecasts, set_switch_interval):
     X, y = forecasts
     agg = OnlineExpertAggregator().fit(X[:1], y[:1])
 
@@ -107,13 +106,9 @@ def test_threads_that_learn_lose_no_row(forecasts):
         for t in range(len(y)):
             agg.partial_fit(X[[t]], y[[t]]).partial_fit_issued(agg.issue(X[[t]]), y[[t]])
 
-    interval = sys.getswitchinterval()
-    sys.setswitchinterval(1e-6)
-    try:
-        with ThreadPoolExecutor(3) as pool:
-            list(pool.map(learn, range(3)))
-    finally:
-        sys.setswitchinterval(interval)
+    set_switch_interval(1e-6)
+    with ThreadPoolExecutor(3) as pool:
+        list(pool.map(learn, range(3)))
     assert agg.n_rounds_ == 1 + 6 * len(y)
 
 

@@ -2,7 +2,6 @@
 
 import datetime
 import pickle
-import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -196,7 +195,7 @@ def test_learning_a_row_with_a_gap_hides_no_later_error():
         model.predict_one({"a": 1.0, "b": "text"})
 
 
-def test_threads_lose_no_row():
+def test_threads_lose_no_row(set_switch_interval):
     def work(thread):
         for t in range(60):
             row = {"a": float(thread), "b": float(t)}
@@ -204,13 +203,9 @@ def test_threads_lose_no_row():
             model.learn_one(row, 1.0)
 
     model = as_river(OnlineExpertAggregator())
-    interval = sys.getswitchinterval()
-    sys.setswitchinterval(1e-5)
-    try:
-        with ThreadPoolExecutor(4) as pool:
-            list(pool.map(work, range(4)))
-    finally:
-        sys.setswitchinterval(interval)
+    set_switch_interval(1e-5)
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(work, range(4)))
     assert model.aggregator_.n_rounds_ == 240
 
 

@@ -2,7 +2,6 @@
 
 import copy
 import pickle
-import sys
 import threading
 import tracemalloc
 import warnings
@@ -251,7 +250,7 @@ def test_revisions_are_counted_and_large_ones_get_one_warning(factor, is_large, 
     assert combiner.summary("series")["outcomes_revised"].tolist() == [0, 1, 0]
 
 
-def test_threads_that_learn_lose_no_forecast():
+def test_threads_that_learn_lose_no_forecast(set_switch_interval):
     days, truth = make_job(n_days=9, n_shops=4)
     combiner = ForecastCombiner(**DATED)
 
@@ -260,15 +259,11 @@ def test_threads_that_learn_lose_no_forecast():
             combiner.update(rows[rows["shop"] == shop])
 
     threads = [threading.Thread(target=job, args=(shop,)) for shop in range(4)]
-    interval = sys.getswitchinterval()
-    sys.setswitchinterval(1e-5)
-    try:
-        for thread in threads:
-            thread.start()
-        for thread in threads:
-            thread.join()
-    finally:
-        sys.setswitchinterval(interval)
+    set_switch_interval(1e-5)
+    for thread in threads:
+        thread.start()
+    for thread in threads:
+        thread.join()
     combiner.update(outcomes=truth)
     assert combiner.summary("series")["rounds"].tolist() == [27] * 4
 
