@@ -11,15 +11,14 @@ import pickle
 import re
 import subprocess
 import sys
-import tempfile
 import time
 import tracemalloc
-import zipfile
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from earlier_commit import ROOT, package_at
 from scipy.special import ndtri
 from speed import make_stream, race, river_job
 
@@ -30,7 +29,6 @@ KEYS = {"series": "series", "time": "time"}
 HUB_LEVELS = np.array([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99])
 DATED = {"series": "unique_id", "time": "cutoff", "target_time": "ds"}
 LOOPED_SERIES = 20  # the loop of aggregators is timed on this many series
-ROOT = Path(__file__).resolve().parent.parent
 MEMORY_CAP = 4 * 10**9  # bytes of address space, as `ulimit -v` limits it
 
 
@@ -172,10 +170,8 @@ def daily_job_in(checkout: Path, n_series: int) -> dict[str, float]:
 def memory_table(n_series: int, commit: str | None) -> pd.DataFrame:
     rows = {"now": daily_job_in(ROOT, n_series)}
     if commit:
-        archive = subprocess.check_output(["git", "archive", "--format=zip", commit], cwd=ROOT)
-        with tempfile.TemporaryDirectory() as folder:
-            zipfile.ZipFile(io.BytesIO(archive)).extractall(folder)
-            rows[commit] = daily_job_in(Path(folder), n_series)
+        with package_at(commit) as folder:
+            rows[commit] = daily_job_in(folder, n_series)
     return pd.DataFrame(rows).T
 
 

@@ -12,7 +12,8 @@ import sys
 import tempfile
 import time
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -108,13 +109,19 @@ def time_in(checkout: Path, cache: Path) -> pd.Series:
     return pd.Series(times)
 
 
-def compare_with(commit: str, n_turns: int = 3) -> pd.DataFrame:
-    """Milliseconds of processor time: the least of several processes, which take turns."""
+@contextmanager
+def package_at(commit: str) -> Iterator[Path]:
+    """A temporary folder that holds the package as it was."""
     command = ["git", "archive", "--format=zip", commit, "skaggregate"]
     archive = subprocess.check_output(command, cwd=ROOT)
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
+    with tempfile.TemporaryDirectory() as folder:
         zipfile.ZipFile(io.BytesIO(archive)).extractall(folder)
+        yield Path(folder)
+
+
+def compare_with(commit: str, n_turns: int = 3) -> pd.DataFrame:
+    """Milliseconds of processor time: the least of several processes, which take turns."""
+    with package_at(commit) as folder:
         earlier = []
         now = []
         for _ in range(1 + n_turns):

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from selection import with_overview
 from stacking_accuracy import read_stream, replay, score
-from stacking_peers import Stream
+from stacking_peers import Stream, forecasts_of
 
 EVERY = 500
 
@@ -28,11 +28,7 @@ def retrained_forecasts(stream: Stream, delay: int) -> np.ndarray:
         known = slice(start - delay)
         ahead = slice(start, start + EVERY)
         model = kind(learning_rate=0.05, n_jobs=1, verbose=-1).fit(features[known], stream.y[known])
-        if stream.has_classes:
-            forecasts[ahead] = 0.0
-            forecasts[ahead, model.classes_] = model.predict_proba(features[ahead])
-        else:
-            forecasts[ahead] = model.predict(features[ahead])
+        forecasts[ahead] = forecasts_of(model, features[ahead], stream)
     return forecasts
 
 

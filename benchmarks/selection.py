@@ -20,6 +20,7 @@ from sklearn.datasets import make_friedman1
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.preprocessing import StandardScaler
+from stacking_accuracy import overview
 
 from skaggregate import OnlineExpertAggregator, RiverExpert, backtest
 
@@ -29,8 +30,7 @@ MOST_ROWS = 10_000
 
 
 def with_overview(table: pd.DataFrame) -> pd.DataFrame:
-    overview = {"geometric mean": np.exp(np.log(table).mean()), "median": table.median()}
-    return pd.concat([table, pd.DataFrame(overview | {"worst": table.max()}).T])
+    return pd.concat([table, overview(table.T).T])
 
 
 def mean_loss(forecasts: np.ndarray, y: np.ndarray, delay: int, budget: int | None) -> float:

@@ -117,6 +117,16 @@ def peer_scores(stream: Stream) -> dict[str, float]:
 TABLES: dict[str, Callable[[Stream], dict[str, float]]] = {"ours": our_scores, "peers": peer_scores}
 
 
+def overview(ratios: pd.DataFrame) -> pd.DataFrame:
+    """Of a methods × files table."""
+    summary = {
+        "geometric mean": np.exp(np.log(ratios).mean(axis=1)),
+        "median": ratios.median(axis=1),
+        "worst": ratios.max(axis=1),
+    }
+    return pd.DataFrame(summary)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
@@ -132,12 +142,7 @@ def main() -> None:
             if not chosen:
                 continue
             ratios = pd.DataFrame({name: TABLES[table](s) for name, s in chosen.items()})
-            summary = {
-                "geometric mean": np.exp(np.log(ratios).mean(axis=1)),
-                "median": ratios.median(axis=1),
-                "worst": ratios.max(axis=1),
-            }
-            print(pd.DataFrame(summary).join(ratios).round(3).to_string(), end="\n\n", flush=True)
+            print(overview(ratios).join(ratios).round(3).to_string(), end="\n\n", flush=True)
 
 
 if __name__ == "__main__":

@@ -38,6 +38,15 @@ def last_outcome(stream: Stream, delay: int) -> np.ndarray:
     return predictions
 
 
+def forecasts_of(model: Any, inputs: Any, stream: Stream) -> np.ndarray:
+    """Numbers, or probabilities of all the stream's classes, which the model may not have met."""
+    if not stream.has_classes:
+        return model.predict(inputs)
+    probabilities = np.zeros((len(inputs), stream.forecasts.shape[2]))
+    probabilities[:, model.classes_] = model.predict_proba(inputs)
+    return probabilities
+
+
 def refitted(stream: Stream, delay: int, model: Any, every: int, window: int) -> np.ndarray:
     """The plain mean, until there are 100 rows to fit on."""
     flat = stream.forecasts.reshape(len(stream.y), -1)
@@ -49,11 +58,7 @@ def refitted(stream: Stream, delay: int, model: Any, every: int, window: int) ->
         if len(set(stream.y[known])) < 2:
             continue
         model.fit(inputs[known], stream.y[known])
-        if stream.has_classes:
-            predictions[ahead] = 0.0
-            predictions[ahead, model.classes_] = model.predict_proba(inputs[ahead])
-        else:
-            predictions[ahead] = model.predict(inputs[ahead])
+        predictions[ahead] = forecasts_of(model, inputs[ahead], stream)
     return predictions
 
 
